@@ -65,12 +65,15 @@ def test_format_version_1_still_opens_whole():
     np.testing.assert_allclose(outputs, expected["outputs"], atol=1e-4)
 
 
-def test_a_version_1_bundle_still_validates(tmp_path):
-    result = jlcm.validate(shutil.copytree(FIXTURES / "v1-onnx", tmp_path / "bundle"))
+@pytest.mark.parametrize(
+    ("name", "checks"), [("onnx", 5), ("executorch", 3), ("coreml", 3), ("coreml-ios17", 3)]
+)
+def test_a_version_1_bundle_still_validates(name, checks, tmp_path):
+    result = jlcm.validate(shutil.copytree(FIXTURES / f"v1-{name}", tmp_path / "bundle"))
 
     # Its memory plan is for the runtime of its day, so that check is left out.
     passed = [check.ok for check in result.checks if check.name != "peak memory"]
-    assert passed == [True] * 5
+    assert passed == [True] * checks
 
 
 @pytest.mark.parametrize(
