@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from jlcm.compression.efforts import EFFORTS
 from jlcm.evaluation.images import read_labels, top_1
-from jlcm.models.images import find_images, open_image
+from jlcm.networks.images import find_images, open_image
 from jlcm.palette.layers import from_matrix, weights_of
 from jlcm.palette.palette import Palette
 from jlcm.text import read_text

@@ -19,11 +19,11 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from jlcm.checkpoints.checkpoint import Checkpoint, open_checkpoint
 from jlcm.compression.arithmetic import FastOps
-from jlcm.compression.calibration_text import calibration_windows
-from jlcm.models import decoder
-from jlcm.models.checkpoint import Checkpoint, open_checkpoint
-from jlcm.models.config import FINAL_NORM
+from jlcm.compression.decoders.calibration_text import calibration_windows
+from jlcm.decoder import forward
+from jlcm.decoder.config import FINAL_NORM
 from jlcm.progress import track
 from jlcm.storage.atomic import staged_folder
 
@@ -51,7 +51,7 @@ def importance_matrix(checkpoint: Checkpoint, text: Path) -> dict[str, Tensor]:
     windows = calibration_windows(text, checkpoint).spread(IMPORTANCE_TOKENS)
     ops = _Listener(config, dict(checkpoint))
     for batch in track(list(windows.slices()), "importance matrix"):
-        x = decoder.trunk(ops, config, windows.tokens[batch])
+        x = forward.trunk(ops, config, windows.tokens[batch])
         ops.hear([config.head], ops.norm(FINAL_NORM, x))
     return ops.energy
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import gguf
 
-from jlcm.models.checkpoint import Checkpoint
+from jlcm.checkpoints.checkpoint import Checkpoint
 
 
 def _write_fp16(checkpoint: Checkpoint, path: Path) -> None:

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.processes import python
 from benchmarks.speed_gguf import export_gguf
-from jlcm.models.checkpoint import Checkpoint, open_checkpoint
+from jlcm.checkpoints.checkpoint import Checkpoint, open_checkpoint
 from jlcm.storage.atomic import staged_folder
 
 GENAI = {

@@ -9,7 +9,7 @@ import numpy as np
 import safetensors.numpy
 import tokenizers
 
-from jlcm.models.config_reader import decoder_config
+from jlcm.decoder.config_reader import decoder_config
 from jlcm.storage.atomic import staged_folder
 
 _POOL = 1 << 24  # Tensors are cut from one pool: drawing seven billion numbers takes minutes.

@@ -13,9 +13,9 @@ from pathlib import Path
 import torch
 
 from jlcm.backends.contract import Constraints
+from jlcm.checkpoints.checkpoint import open_checkpoint
+from jlcm.compression.decoders.self_written import Writer, writing_weights
 from jlcm.compression.efforts import EFFORTS
-from jlcm.compression.self_written import Writer, writing_weights
-from jlcm.models.checkpoint import open_checkpoint
 from jlcm.planning.decoder_budget import decoder_budget
 
 STEPS = 2

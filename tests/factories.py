@@ -7,9 +7,9 @@ import tokenizers
 import torch
 import transformers
 
-from jlcm.models import decoder
-from jlcm.models.assets import parse_config
-from jlcm.models.language_model import LanguageModel
+from jlcm.assets import parse_config
+from jlcm.decoder import forward
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.palette.layers import install, to_matrix
 from jlcm.palette.layout import Layout
 from jlcm.palette.packing import pack
@@ -145,7 +145,7 @@ def packed_decoder(family="llama3.2", widths=(4, 3, 2, 6, 8, 5, 1, 7), group_row
         if len(shape) == 1
     }
     sets = [[name] for name in dict.fromkeys(["model.embed_tokens", config.head])]
-    sets += [names for layer in range(config.layers) for names in decoder.shared_inputs(layer)]
+    sets += [names for layer in range(config.layers) for names in forward.shared_inputs(layer)]
     count = 0
     for number, names in enumerate(sets):
         shared = None

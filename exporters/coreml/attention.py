@@ -6,7 +6,7 @@ import numpy as np
 from coremltools.converters.mil.mil import Builder as mb
 from coremltools.converters.mil.mil import Var, types
 
-from jlcm.models.config import DecoderConfig
+from jlcm.decoder.config import DecoderConfig
 
 from .layers import span
 from .names import POSITION, cache_names, fresh

@@ -10,9 +10,9 @@ from coremltools.converters.mil.mil import Builder as mb
 from coremltools.converters.mil.mil import Function, Program, Var, types
 
 from jlcm.backends.contract import Exported, ExportOptions
-from jlcm.models import decoder
-from jlcm.models.config import EMBEDDING
-from jlcm.models.language_model import LanguageModel
+from jlcm.decoder import forward
+from jlcm.decoder.config import EMBEDDING
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.palette.palette import Palette, Weight
 from jlcm.progress import track
 
@@ -92,7 +92,7 @@ class _Writer:
             x = Value(inputs[HIDDEN_IN], shift)
             ops.attention = Attention(self.config, layers, x.var.shape[1], inputs)
             for layer in layers:
-                x = decoder.block(ops, self.config, layer, x)
+                x = forward.block(ops, self.config, layer, x)
             last = x.shift
             return [mb.identity(x=x.var, name=HIDDEN_OUT), *ops.attention.outputs]
 
@@ -115,10 +115,10 @@ class _Writer:
         def build(ops: DecoderOps, inputs: Mapping[str, Var]) -> list[Var]:
             outputs = []
             if TOKENS in inputs:
-                x = decoder.embed(ops, Value(inputs[TOKENS]))
+                x = forward.embed(ops, Value(inputs[TOKENS]))
                 outputs.append(mb.identity(x=x.var, name=HIDDEN_OUT))
             if HIDDEN_IN in inputs:
-                logits = decoder.head(ops, self.config, Value(inputs[HIDDEN_IN], shift))
+                logits = forward.head(ops, self.config, Value(inputs[HIDDEN_IN], shift))
                 outputs.append(mb.identity(x=logits.at(0), name=LOGITS))
             return outputs
 

@@ -9,7 +9,7 @@ from coremltools.converters.mil.mil import Builder as mb
 from coremltools.converters.mil.mil import Var
 from torch import Tensor
 
-from jlcm.models.config import DecoderConfig
+from jlcm.decoder.config import DecoderConfig
 from jlcm.palette.palette import Palette, Weight
 
 from .attention import Attention

@@ -3,7 +3,7 @@
 import math
 
 from jlcm.backends.contract import ExportOptions, Footprint
-from jlcm.models.config import DecoderConfig
+from jlcm.decoder.config import DecoderConfig
 
 from .formats import Format
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from jlcm.backends.contract import Constraints, ExportOptions
-from jlcm.models.config import DecoderConfig
+from jlcm.decoder.config import DecoderConfig
 
 OLDEST_IOS, NEWEST_IOS = 16, 18
 PACKAGE_BYTES = 10**9  # Apple suggests splitting models that are larger.

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jlcm.assets import TOKENIZER
+from jlcm.decoder import forward
+from jlcm.decoder.config import block_prefix
+from jlcm.decoder.language_model import LanguageModel
+from jlcm.decoder.torch_ops import TorchOps, rotate
 from jlcm.errors import InputError
-from jlcm.models import decoder
-from jlcm.models.assets import TOKENIZER
-from jlcm.models.config import block_prefix
-from jlcm.models.language_model import LanguageModel
-from jlcm.models.tokenizer import Tokenizer
-from jlcm.models.torch_ops import TorchOps, rotate
 from jlcm.palette import ops
 from jlcm.palette.layout import MIX_WIDTH
 from jlcm.palette.mixing import mix
 from jlcm.palette.palette import Palette
 from jlcm.progress import track
+from jlcm.tokenizing.tokenizer import Tokenizer
 
 # Measured peaks are brought under this, which leaves a factor of 16 for other text.
 CEILING = 4096.0
@@ -154,8 +154,8 @@ def _sample(model: LanguageModel) -> Tensor:
 def measure_ranges(model: LanguageModel) -> Ranges:
     """Run a sample through the model. Refuses, by name, what no power of two can mend."""
     config, measuring = model.config, _Measuring(model)
-    x = decoder.embed(measuring, _sample(model))
+    x = forward.embed(measuring, _sample(model))
     for layer in track(range(config.layers), "measuring activations"):
-        x = decoder.block(measuring, config, layer, x)
-    _require_for_softmax(config.head, "logits", decoder.head(measuring, config, x))
+        x = forward.block(measuring, config, layer, x)
+    _require_for_softmax(config.head, "logits", forward.head(measuring, config, x))
     return measuring.ranges

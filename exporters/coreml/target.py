@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jlcm.backends.contract import Backend, Constraints, Exported, ExportOptions, Footprint
+from jlcm.decoder.config import DecoderConfig
 from jlcm.errors import InputError
-from jlcm.models.config import DecoderConfig
 
 from .footprint import footprint
 from .formats import OLDEST_IOS, Format
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torch.export import ExportedProgram
 
     from jlcm.backends.session import DecoderSession, ModuleSession
-    from jlcm.models.language_model import LanguageModel
+    from jlcm.decoder.language_model import LanguageModel
     from jlcm.storage.bundle import Bundle
 
 _EXPANSION_NOTE = (

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from jlcm.assets import stop_ids
 from jlcm.backends.contract import ExportOptions
-from jlcm.models import decoder
-from jlcm.models.assets import stop_ids
-from jlcm.models.language_model import LanguageModel
+from jlcm.decoder import forward
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.storage.shards import narrowest
 
 from .decoder_ops import KernelOps
@@ -27,21 +27,21 @@ def write_decoder(model: LanguageModel, path: Path, options: ExportOptions) -> W
     }
     make_ops = PortableOps if options.portable else KernelOps
 
-    forward = Method(FORWARD, constants)
-    tokens, position = forward.input((1, chunk), torch.int64), forward.input((1,), torch.int64)
-    ops = make_ops(forward, config, weights, options, position)
-    hidden = decoder.trunk(ops, config, forward.view(tokens, -1))
-    forward.expose(hidden, HIDDEN)
-    last = forward.op(torch.ops.aten.slice_copy.Tensor, hidden, 0, -1)
-    logits = decoder.head(ops, config, last)
+    main = Method(FORWARD, constants)
+    tokens, position = main.input((1, chunk), torch.int64), main.input((1,), torch.int64)
+    ops = make_ops(main, config, weights, options, position)
+    hidden = forward.trunk(ops, config, main.view(tokens, -1))
+    main.expose(hidden, HIDDEN)
+    last = main.op(torch.ops.aten.slice_copy.Tensor, hidden, 0, -1)
+    logits = forward.head(ops, config, last)
 
     # Scoring a text needs every token's logits. As a method of its own, their large buffer
     # exists only for those who load it, and the cache need not be shared.
     head = Method(HEAD, constants)
     all_ops = make_ops(head, config, weights, options)
-    all_logits = decoder.head(all_ops, config, head.input(hidden.shape))
+    all_logits = forward.head(all_ops, config, head.input(hidden.shape))
 
-    plans = [forward.finish([logits]), head.finish([all_logits])]
+    plans = [main.finish([logits]), head.finish([all_logits])]
     plans += [
         answer("get_max_seq_len", chunk),
         answer("get_max_context_len", options.context),

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from jlcm.backends.contract import ExportOptions
+from jlcm.decoder.config import DecoderConfig
 from jlcm.kernels import cache_width
-from jlcm.models.config import DecoderConfig
 from jlcm.palette.palette import Palette, Weight
 
 from . import kernel, stock

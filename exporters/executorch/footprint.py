@@ -1,8 +1,8 @@
 """The memory of a process that runs a language model's .pte with a full context."""
 
 from jlcm.backends.contract import ExportOptions, Footprint
+from jlcm.decoder.config import DecoderConfig
 from jlcm.kernels import cache_width
-from jlcm.models.config import DecoderConfig
 
 SLAB_WEIGHTS = 1 << 20  # How many weights the portable graph expands at once.
 

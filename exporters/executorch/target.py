@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from torch.export import ExportedProgram
 
     from jlcm.backends.session import DecoderSession, ModuleSession
-    from jlcm.models.config import DecoderConfig
-    from jlcm.models.language_model import LanguageModel
+    from jlcm.decoder.config import DecoderConfig
+    from jlcm.decoder.language_model import LanguageModel
     from jlcm.storage.bundle import Bundle
 
 # What ExecuTorch's own Android and Apple builds support.

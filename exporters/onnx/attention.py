@@ -6,8 +6,8 @@ import numpy as np
 from onnx import ValueInfoProto
 
 from jlcm.backends.contract import ExportOptions
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.kernels import cache_width
-from jlcm.models.language_model import LanguageModel
 
 from .cache_ranges import int8_scales, require_float16_range
 from .graph import Graph, typed

@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from jlcm.assets import TOKENIZER
+from jlcm.decoder import forward
+from jlcm.decoder.language_model import LanguageModel
+from jlcm.decoder.torch_ops import TorchOps
 from jlcm.errors import InputError
-from jlcm.models import decoder
-from jlcm.models.assets import TOKENIZER
-from jlcm.models.language_model import LanguageModel
-from jlcm.models.tokenizer import Tokenizer
-from jlcm.models.torch_ops import TorchOps
+from jlcm.tokenizing.tokenizer import Tokenizer
 
 # Varied on purpose, and unlike the probes, so that validation is on text that set no scale.
 _TEXT = """Please explain the three notes below, and say which of them matters most.
@@ -56,7 +56,7 @@ def _peaks(model: LanguageModel) -> list[list[Tensor]]:
         chat = Tokenizer(model.jlcm_assets).encode_sample(_TEXT)
         tokens = np.minimum(chat, vocab_size - 1)
     ops = _Watching(model)
-    decoder.trunk(ops, model.config, torch.from_numpy(tokens)[None])
+    forward.trunk(ops, model.config, torch.from_numpy(tokens)[None])
     return ops.peaks
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from onnx import numpy_helper
 
 from jlcm.backends.contract import Exported, ExportOptions
-from jlcm.models import decoder
-from jlcm.models.language_model import LanguageModel
+from jlcm.decoder import forward
+from jlcm.decoder.language_model import LanguageModel
 
 from .attention import Attention
 from .genai import write_genai_files
@@ -35,9 +35,9 @@ def export_decoder(model: LanguageModel, folder: Path, options: ExportOptions) -
         graph = Graph(data)
         attention = Attention(graph, model, options)
         ops = GraphOps(graph, model, attention)
-        x = _keep_last(graph, ops.settle(decoder.trunk(ops, config, INPUT_IDS)), attention)
+        x = _keep_last(graph, ops.settle(forward.trunk(ops, config, INPUT_IDS)), attention)
         ops.tokens_axis = "kept_length"
-        decoder.head(ops, config, x)
+        forward.head(ops, config, x)
     # The head's product becomes the graph's output, whose shape is declared below.
     graph.nodes[-1].output[0] = LOGITS
     graph.shapes.pop()

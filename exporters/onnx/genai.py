@@ -7,10 +7,10 @@ from typing import Any
 
 from onnx import ModelProto
 
+from jlcm.assets import CONFIG, parse_json, stop_ids
 from jlcm.backends.contract import ExportOptions
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.kernels import cache_width
-from jlcm.models.assets import CONFIG, parse_json, stop_ids
-from jlcm.models.language_model import LanguageModel
 
 from .library import find_library
 from .names import CACHE_NAMES, LOGITS, LOGITS_TO_KEEP

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from jlcm.models.config import DecoderConfig
-from jlcm.models.language_model import LanguageModel
+from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.palette.palette import Palette
 from jlcm.storage.shards import narrowest
 

@@ -4,8 +4,8 @@ The constants were fitted to the peaks of onnxruntime 1.32 on x86-64 Linux, on m
 """
 
 from jlcm.backends.contract import ExportOptions, Footprint
+from jlcm.decoder.config import DecoderConfig
 from jlcm.kernels import cache_width
-from jlcm.models.config import DecoderConfig
 
 SLAB_WEIGHTS = 1 << 18  # How many weights the stock operators expand at once.
 

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jlcm.models.config import DecoderConfig
+from jlcm.decoder.config import DecoderConfig
 from jlcm.palette.layout import WIDTHS
 
 if TYPE_CHECKING:
     from torch.export import ExportedProgram
 
     from jlcm.backends.session import DecoderSession, ModuleSession
-    from jlcm.models.language_model import LanguageModel
+    from jlcm.decoder.language_model import LanguageModel
     from jlcm.storage.bundle import Bundle
 
 DEFAULT_CONTEXT = 1024

@@ -6,8 +6,8 @@ from importlib.metadata import entry_points
 from importlib.util import find_spec
 
 from jlcm.backends.contract import Backend, ExportOptions
+from jlcm.decoder.config import DecoderConfig
 from jlcm.errors import InputError
-from jlcm.models.config import DecoderConfig
 
 DEFAULT_TARGET = "onnx"
 

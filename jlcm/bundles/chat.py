@@ -10,9 +10,9 @@ from jlcm.backends.registry import installed_backend
 from jlcm.backends.session import DecoderSession
 from jlcm.bundles.sampling import Sampling
 from jlcm.errors import InputError
-from jlcm.models.tokenizer import Tokenizer
 from jlcm.storage.bundle import Bundle
 from jlcm.text import Message
+from jlcm.tokenizing.tokenizer import Tokenizer
 
 
 @dataclass

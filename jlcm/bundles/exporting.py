@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from jlcm.assets import TOKENIZER, stop_ids
 from jlcm.backends.contract import Backend, Exported, ExportOptions
 from jlcm.backends.registry import installed_backend, settle_options
 from jlcm.bundles.flat import Flat, module_probes
 from jlcm.bundles.probes import PROBES
 from jlcm.bundles.reference import decoder_probes, self_check
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.errors import InputError, cause_of, warn
-from jlcm.models.assets import TOKENIZER, stop_ids
-from jlcm.models.language_model import LanguageModel
-from jlcm.models.tokenizer import Tokenizer
 from jlcm.planning.memory import bundle_plan, process_memory
 from jlcm.storage.atomic import require_space, staged_folder
 from jlcm.storage.folder import DECODER, MODULE, record_of, tensor_bytes_of
 from jlcm.storage.manifest import BUNDLE, write_manifest
+from jlcm.tokenizing.tokenizer import Tokenizer
 
 
 def export_bundle(

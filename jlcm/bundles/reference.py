@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from jlcm.assets import TOKENIZER, stop_ids
 from jlcm.backends.contract import ExportOptions
 from jlcm.bundles.probes import DECODE_STEPS, Probes, probe_length
-from jlcm.models.assets import TOKENIZER, stop_ids
-from jlcm.models.language_model import LanguageModel
-from jlcm.models.tokenizer import Tokenizer
-from jlcm.models.torch_ops import Cache
+from jlcm.decoder.language_model import LanguageModel
+from jlcm.decoder.torch_ops import Cache
+from jlcm.tokenizing.tokenizer import Tokenizer
 
 # Text, where there is a tokenizer: a trained model magnifies rounding on random tokens.
 _SENTENCES = (

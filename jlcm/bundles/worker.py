@@ -10,11 +10,11 @@ import time
 from pathlib import Path
 from typing import Any
 
+from jlcm.assets import TOKENIZER
 from jlcm.backends.registry import installed_backend
 from jlcm.backends.session import DecoderSession, Session
 from jlcm.bundles.peak import peak_bytes
 from jlcm.bundles.probes import Probes, replay
-from jlcm.models.assets import TOKENIZER
 from jlcm.storage.bundle import Bundle
 
 OUTPUTS, SUMMARY = "outputs.npz", "summary.json"
@@ -41,7 +41,7 @@ def _load_tokenizer(bundle: Bundle) -> object:
     """An app holds its tokenizer beside the model, so the measured process does too."""
     if TOKENIZER not in bundle.manifest["assets"]:
         return None
-    from jlcm.models.tokenizer import Tokenizer
+    from jlcm.tokenizing.tokenizer import Tokenizer
 
     return Tokenizer(bundle.assets())
 

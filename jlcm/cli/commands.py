@@ -100,7 +100,7 @@ def eval_command(options: Namespace) -> int:
 
 
 def report_command(options: Namespace) -> int:
-    from jlcm.evaluation.report import write_report
+    from jlcm.report.page import write_report
 
     write_report(options.folder, options.output)
     print(options.output)

@@ -11,8 +11,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from jlcm.decoder.torch_ops import TorchOps
 from jlcm.errors import InputError
-from jlcm.models.torch_ops import TorchOps
 from jlcm.palette.palette import Palette
 
 

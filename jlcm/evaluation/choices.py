@@ -11,8 +11,8 @@ import torch
 
 from jlcm.errors import InputError
 from jlcm.evaluation.predictors import Predictor, Tree
-from jlcm.models.tokenizer import Tokenizer
 from jlcm.text import read_records
+from jlcm.tokenizing.tokenizer import Tokenizer
 
 _WHOLE_NUMBER = re.compile(r"\s*(\d{1,9})(\.0*)?\s*")  # Tables export 1 as 1.0 or as "1".
 

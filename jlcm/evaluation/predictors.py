@@ -9,9 +9,9 @@ from torch import Tensor
 
 from jlcm.backends.session import DecoderSession
 from jlcm.compression.arithmetic import FastOps
-from jlcm.models import decoder
-from jlcm.models.config import DecoderConfig
-from jlcm.models.torch_ops import TorchOps
+from jlcm.decoder import forward
+from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.torch_ops import TorchOps
 from jlcm.palette.palette import Palette, Weight
 from jlcm.progress import track
 
@@ -119,15 +119,15 @@ class TorchPredictor:
         for start, layer in track(steps, "evaluating"):
             group = packs[start : start + size]
             if layer == 0:
-                states = [decoder.embed(ends, pack.tokens) for pack in group]
+                states = [forward.embed(ends, pack.tokens) for pack in group]
             ops = self._ops(parts[layer + 1])
             for number, pack in enumerate(group):
                 ops.tree = pack.tree()
-                states[number] = decoder.block(ops, config, layer, states[number])
+                states[number] = forward.block(ops, config, layer, states[number])
             if layer == config.layers - 1:
                 for pack, x in zip(group, states, strict=True):
                     wanted = [place for read in pack.reads for place in read]
-                    logits = decoder.head(ends, config, x[:, wanted])[0].float()
+                    logits = forward.head(ends, config, x[:, wanted])[0].float()
                     yield from logits.log_softmax(-1).split([len(read) for read in pack.reads])
 
 

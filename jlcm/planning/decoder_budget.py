@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 
 from jlcm.backends.contract import Constraints
-from jlcm.models import decoder
-from jlcm.models.config import EMBEDDING, DecoderConfig
+from jlcm.decoder import forward
+from jlcm.decoder.config import EMBEDDING, DecoderConfig
 from jlcm.palette.layout import MIX_WIDTH
 from jlcm.planning.allocation import Budget, Matrix
 from jlcm.storage.sizes import FILE_OVERHEAD, stored_bytes
@@ -27,7 +27,7 @@ _ROLE_SENSITIVITY = {
 
 def input_sets(config: DecoderConfig) -> list[list[str]]:
     """Every matrix's layer, grouped by the input that it reads."""
-    blocks = [names for layer in range(config.layers) for names in decoder.shared_inputs(layer)]
+    blocks = [names for layer in range(config.layers) for names in forward.shared_inputs(layer)]
     return [[EMBEDDING], *blocks] + ([] if config.tied else [[config.head]])
 
 

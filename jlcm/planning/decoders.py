@@ -4,7 +4,7 @@ import math
 
 from jlcm.backends.contract import ExportOptions
 from jlcm.backends.registry import find_backend
-from jlcm.models.config import DecoderConfig
+from jlcm.decoder.config import DecoderConfig
 from jlcm.planning.decoder_budget import decoder_budget
 from jlcm.planning.layouts import laid_out
 from jlcm.planning.memory import Memory, process_memory

@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from jlcm.backends.contract import Backend, ExportOptions, Footprint
+from jlcm.decoder.config import DecoderConfig
 from jlcm.errors import warn
-from jlcm.models.config import DecoderConfig
 from jlcm.planning.units import format_size
 
 # Bytes, and bytes for each entry of the vocabulary, fitted on x86-64 Linux.

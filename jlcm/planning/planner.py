@@ -8,8 +8,8 @@ from typing import Any
 
 from jlcm.backends.contract import ExportOptions
 from jlcm.backends.registry import find_backend
+from jlcm.decoder.config import DecoderConfig
 from jlcm.errors import warn
-from jlcm.models.config import DecoderConfig
 from jlcm.planning.allocation import Budget
 from jlcm.planning.devices import app_allowance
 from jlcm.planning.memory import Memory

@@ -8,8 +8,8 @@ from operator import and_
 
 from jlcm.backends.contract import Constraints, ExportOptions, default_context
 from jlcm.backends.registry import DEFAULT_TARGET, find_backend, settle_options
+from jlcm.decoder.config import DecoderConfig
 from jlcm.errors import InputError
-from jlcm.models.config import DecoderConfig
 from jlcm.planning.devices import Platform, app_allowance, find_device
 from jlcm.planning.units import parse_size
 

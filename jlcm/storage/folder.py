@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from jlcm.assets import parse_config
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.errors import InputError
-from jlcm.models.assets import parse_config
-from jlcm.models.language_model import LanguageModel
 from jlcm.palette.layers import install, to_matrix, weights_of
 from jlcm.palette.palette import Palette, Weight
 from jlcm.storage import manifest as manifests

@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from jlcm.checkpoints.files import stays_inside
 from jlcm.errors import InputError
-from jlcm.models.files import stays_inside
 from jlcm.storage.atomic import write_file
 
 MANIFEST = "jlcm.json"

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from jlcm.assets import CONFIG, parse_json
 from jlcm.backends.registry import installed_backend
 from jlcm.bundles.probes import PROBES, Probes
+from jlcm.checkpoints.source import locate, read_config
 from jlcm.errors import InputError
 from jlcm.evaluation.images import read_labels, top_1
-from jlcm.models.architectures import family_of
-from jlcm.models.assets import CONFIG, parse_json
-from jlcm.models.images import find_images, image_batches, preprocessor
-from jlcm.models.source import locate, read_config
+from jlcm.networks.architectures import family_of
+from jlcm.networks.images import find_images, image_batches, preprocessor
 from jlcm.progress import track
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.folder import read_folder

@@ -9,12 +9,12 @@ from typing import Any
 
 from torch import nn
 
-from jlcm.compression.decoders import DecoderJob
+from jlcm.assets import TOKENIZER
+from jlcm.checkpoints.checkpoint import open_checkpoint
+from jlcm.checkpoints.source import locate
+from jlcm.compression.decoders.job import DecoderJob
 from jlcm.compression.settings import Settings
 from jlcm.errors import JlcmWarning
-from jlcm.models.assets import TOKENIZER
-from jlcm.models.checkpoint import open_checkpoint
-from jlcm.models.source import locate
 from jlcm.planning.decoders import decoder_subject
 from jlcm.planning.patterns import Patterns
 from jlcm.planning.planner import make_plan

@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from jlcm.bundles.chat import open_decoder
+from jlcm.checkpoints.checkpoint import open_checkpoint
+from jlcm.checkpoints.source import locate
 from jlcm.errors import InputError
 from jlcm.evaluation.choices import accuracy, read_questions
 from jlcm.evaluation.perplexity import perplexity
 from jlcm.evaluation.predictors import Predictor, SessionPredictor, TorchPredictor
-from jlcm.models.checkpoint import open_checkpoint
-from jlcm.models.source import locate
-from jlcm.models.tokenizer import Tokenizer
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.folder import DECODER, as_language_model, read_folder
 from jlcm.storage.manifest import BUNDLE, COMPRESSED, format_of
 from jlcm.storage.results import EVALUATION, keep_result, read_result
 from jlcm.text import read_documents
+from jlcm.tokenizing.tokenizer import Tokenizer
 from jlcm.workflows.planning import is_decoder
 
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from torch import nn
 
+from jlcm.assets import CONFIG
 from jlcm.errors import InputError
-from jlcm.models.assets import CONFIG
-from jlcm.models.pretrained import build
+from jlcm.networks.pretrained import build
 from jlcm.palette.layers import BATCH_NORMS, FoldedNorm
 from jlcm.storage.folder import DECODER, Stored, as_language_model, fill, read_folder
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from jlcm.compression.arithmetic import compute_device
-from jlcm.compression.calibration_text import is_data_free
+from jlcm.compression.decoders.calibration_text import is_data_free
 from jlcm.compression.method import Method
 from jlcm.compression.modules.batches import Call, calibration_calls, checked_call
 from jlcm.compression.modules.job import MODULE_EFFORTS, compress_study

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from jlcm.assets import CONFIG, parse_json
+from jlcm.checkpoints.source import read_config
 from jlcm.errors import InputError
-from jlcm.models import pretrained
-from jlcm.models.architectures import family_of
-from jlcm.models.assets import CONFIG, parse_json
-from jlcm.models.images import find_images, image_batches, preprocessor
-from jlcm.models.source import read_config
-from jlcm.models.tokenizer import Tokenizer
+from jlcm.networks import pretrained
+from jlcm.networks.architectures import family_of
+from jlcm.networks.images import find_images, image_batches, preprocessor
 from jlcm.text import read_documents
+from jlcm.tokenizing.tokenizer import Tokenizer
 
 _TEXT_BATCH = 16
 _TEXTS = 2048  # Of a longer file, this many lines are taken, evenly spaced.

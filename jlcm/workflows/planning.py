@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jlcm.assets import CONFIG
+from jlcm.checkpoints.source import has_tokenizer, has_weights, locate, read_config
 from jlcm.compression.method import Method
+from jlcm.decoder.config_reader import MODEL_TYPES, decoder_config
 from jlcm.errors import InputError
-from jlcm.models.architectures import family_of
-from jlcm.models.assets import CONFIG
-from jlcm.models.config_reader import MODEL_TYPES, decoder_config
-from jlcm.models.source import has_tokenizer, has_weights, locate, read_config
+from jlcm.networks.architectures import family_of
 from jlcm.planning.decoders import decoder_subject
 from jlcm.planning.patterns import Patterns
 from jlcm.planning.planner import Subject

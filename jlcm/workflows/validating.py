@@ -27,7 +27,7 @@ def validate_folder(folder: Path, against: Path | nn.Module | None) -> Validatio
 def _probes(bundle: Bundle, against: Path | nn.Module) -> Probes:
     from jlcm.bundles.flat import fresh_module_probes
     from jlcm.bundles.reference import decoder_probes
-    from jlcm.models.language_model import LanguageModel
+    from jlcm.decoder.language_model import LanguageModel
     from jlcm.workflows.loading import load_model
 
     model = load_model(against) if isinstance(against, Path) else against

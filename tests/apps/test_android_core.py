@@ -12,9 +12,9 @@ import pytest
 import jlcm
 from jlcm.bundles.chat import Chat
 from jlcm.bundles.sampling import Sampling
-from jlcm.models.chat import render
 from jlcm.planning.devices import DEVICES, app_allowance
 from jlcm.storage.bundle import Bundle
+from jlcm.tokenizing.templates import render
 from tests.apps.android.bridge import Bridge
 from tests.apps.android.tools import DEMO, build_native, compile_kotlin, run
 from tests.factories import packed_decoder

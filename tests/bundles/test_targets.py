@@ -10,9 +10,9 @@ import torch
 import jlcm
 from jlcm.bundles.chat import open_decoder
 from jlcm.bundles.validation import relative_error
-from jlcm.models.tokenizer import Tokenizer
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.manifest import BUNDLE, write_manifest
+from jlcm.tokenizing.tokenizer import Tokenizer
 from tests.factories import FAMILIES, packed_decoder, transformers_twin
 
 TARGETS = ["onnx", "executorch", "coreml"]

@@ -6,13 +6,13 @@ import pytest
 import torch
 
 import jlcm
-from jlcm.compression.decoder_method import reordered_block
+from jlcm.checkpoints.checkpoint import open_checkpoint
+from jlcm.compression.decoders.paper import reordered_block
 from jlcm.compression.method import METHODS, Method, choose_method
-from jlcm.models.checkpoint import open_checkpoint
-from jlcm.models.tokenizer import Tokenizer
 from jlcm.palette.layers import weights_of
+from jlcm.tokenizing.tokenizer import Tokenizer
 from tests import factories
-from tests.networks import correlated, error, mobile, perceptron, pictures, weight_bytes
+from tests.modules import correlated, error, mobile, perceptron, pictures, weight_bytes
 
 
 def test_a_part_replaces_that_part_of_the_papers_method():

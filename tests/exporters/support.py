@@ -1,7 +1,7 @@
 """What the tests of every back end need."""
 
 from jlcm.bundles.validation import validate_bundle
-from jlcm.models.language_model import LanguageModel
+from jlcm.decoder.language_model import LanguageModel
 from jlcm.palette.palette import Palette
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.folder import record_of, remember

@@ -3,8 +3,8 @@ import random
 import pytest
 
 from jlcm.backends.contract import Constraints
+from jlcm.decoder.config_reader import decoder_config
 from jlcm.errors import InputError
-from jlcm.models.config_reader import decoder_config
 from jlcm.planning.allocation import Budget, Matrix, allocate
 from jlcm.planning.decoder_budget import decoder_budget
 from tests.factories import raw_config

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import jlcm
-from jlcm.models import hub
+from jlcm.checkpoints import hub
 
 GB = 1 << 30
 SEVEN_B = {

@@ -15,7 +15,7 @@ from jlcm.evaluation.images import read_labels
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.folder import tensor_bytes_of
 from tests import factories
-from tests.networks import error, hugging_face, pictures
+from tests.modules import error, hugging_face, pictures
 
 TARGETS = ("onnx", "executorch", "coreml")
 PREPROCESSOR = {"image_processor_type": "ViTImageProcessor", "size": {"height": 32, "width": 32}}

@@ -7,9 +7,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from jlcm.compression.clustering import describe_rows, order_rows
-from jlcm.compression.layer import Fitted, describe_inputs, fit_matrix
-from jlcm.compression.learning import Response, Samples
 from jlcm.compression.method import Method
 from jlcm.compression.modules.batches import Call
 from jlcm.compression.modules.grouped import fit_grouped
@@ -17,7 +14,10 @@ from jlcm.compression.modules.lockstep import in_lockstep
 from jlcm.compression.modules.patches import sample_inputs, samples_wanted
 from jlcm.compression.modules.study import Study
 from jlcm.compression.modules.watching import Product, owner_of
-from jlcm.compression.statistics import Statistics
+from jlcm.compression.solvers.clustering import describe_rows, order_rows
+from jlcm.compression.solvers.layer import Fitted, describe_inputs, fit_matrix
+from jlcm.compression.solvers.learning import Response, Samples
+from jlcm.compression.solvers.statistics import Statistics
 from jlcm.errors import InputError
 from jlcm.palette.layers import from_matrix, to_matrix
 from jlcm.palette.layout import Layout

@@ -9,7 +9,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from jlcm.compression.draft import (
+from jlcm.compression.method import Method
+from jlcm.compression.solvers.draft import (
     Draft,
     join_parts,
     nearest_table,
@@ -18,9 +19,8 @@ from jlcm.compression.draft import (
     storable_step,
     to_bins,
 )
-from jlcm.compression.layer import Fitted, first_draft, first_histogram
-from jlcm.compression.learning import Samples
-from jlcm.compression.method import Method
+from jlcm.compression.solvers.layer import Fitted, first_draft, first_histogram
+from jlcm.compression.solvers.learning import Samples
 from jlcm.palette.layout import Layout
 
 # μ, as a share of a Hessian's mean diagonal. It grows with the columns for each sample.

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import torch
 
-from jlcm.compression.clustering import describe_rows, order_rows
 from jlcm.compression.method import Method
 from jlcm.compression.modules.batches import Call
 from jlcm.compression.modules.fitting import Fitter, matrix_of, used_once
@@ -14,6 +13,7 @@ from jlcm.compression.modules.sensitivity import measure_sensitivity, typical_se
 from jlcm.compression.modules.study import Study
 from jlcm.compression.modules.tuning import tune
 from jlcm.compression.settings import Settings
+from jlcm.compression.solvers.clustering import describe_rows, order_rows
 from jlcm.errors import warn
 from jlcm.palette.palette import Weight
 from jlcm.planning.allocation import allocate

@@ -13,7 +13,7 @@ import jlcm
 from jlcm.errors import JlcmWarning
 from jlcm.palette.layers import weights_of
 from jlcm.palette.palette import Palette
-from tests.networks import correlated, error, mobile, perceptron, pictures, weight_bytes
+from tests.modules import correlated, error, mobile, perceptron, pictures, weight_bytes
 
 
 def packed(model):

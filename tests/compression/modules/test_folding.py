@@ -11,7 +11,7 @@ from jlcm.compression.modules.batches import Call
 from jlcm.compression.modules.job import reorder
 from jlcm.compression.modules.study import study_module, working_copy
 from jlcm.planning.patterns import Patterns
-from tests.networks import error, hugging_face, mobile, pictures, seasoned
+from tests.modules import error, hugging_face, mobile, pictures, seasoned
 
 torch.manual_seed(0)  # For the layers that are built as parameters of tests.
 

@@ -9,7 +9,7 @@ from jlcm.compression.modules.batches import Call
 from jlcm.compression.modules.lockstep import in_lockstep
 from jlcm.compression.modules.patches import sample_inputs
 from jlcm.palette.layers import to_matrix
-from tests.networks import PaddedConv
+from tests.modules import PaddedConv
 
 torch.manual_seed(0)
 LAYERS = [

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
+from jlcm.decoder import forward
+from jlcm.decoder.torch_ops import TorchOps
 from jlcm.errors import InputError
-from jlcm.models import decoder
-from jlcm.models.torch_ops import TorchOps
 from jlcm_exporters.coreml import backend, decoder_export, ranges
 from tests.exporters.coreml.support import CLOSE, decoder_error, export
 from tests.factories import packed_decoder
@@ -22,7 +22,7 @@ def magnified(factors, family="llama1"):
 
 def residual_peak(model):
     ops = TorchOps(model.config, model.weights())
-    return decoder.trunk(ops, model.config, torch.arange(20)[None]).abs().max()
+    return forward.trunk(ops, model.config, torch.arange(20)[None]).abs().max()
 
 
 @pytest.mark.parametrize(

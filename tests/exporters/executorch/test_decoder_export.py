@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jlcm.bundles.validation import validate_bundle
+from jlcm.decoder import forward
 from jlcm.errors import InputError, JlcmWarning
-from jlcm.models import decoder
 from jlcm.storage.bundle import Bundle
 from jlcm_exporters.executorch import backend, stock
 from tests.exporters.executorch import support
@@ -35,7 +35,7 @@ def test_bundle_validates_inside_its_plan(bundle):
 
 def test_each_fused_call_reads_the_source_palettes(model, bundle):
     pte, weights = support.read(bundle), model.weights()
-    sets = [names for layer in range(2) for names in decoder.shared_inputs(layer)]
+    sets = [names for layer in range(2) for names in forward.shared_inputs(layer)]
     sets.append([model.config.head])
     for names, arguments in zip(sets, support.calls(pte, "jlcm::project"), strict=True):
         for name, start in zip(names, range(3, len(arguments), 5), strict=True):

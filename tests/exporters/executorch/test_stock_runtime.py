@@ -5,7 +5,7 @@ import ctypes
 import pytest
 from executorch.extension.llm.runner import GenerationConfig, TextLLMRunner
 
-from jlcm.models.tokenizer import Tokenizer
+from jlcm.tokenizing.tokenizer import Tokenizer
 from jlcm_exporters.executorch import backend, ops_library
 from tests.exporters.executorch import support
 from tests.factories import TEXT, packed_decoder

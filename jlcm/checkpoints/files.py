@@ -1,0 +1,91 @@
+"""Which files of a Hugging Face folder or repository are read."""
+
+import os
+import re
+from collections.abc import Collection
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePosixPath
+
+from jlcm.assets import CHAT_TEMPLATE, TOKENIZER, TOKENIZER_CONFIG
+from jlcm.errors import InputError
+from jlcm.text import read_object
+
+MAX_CONFIG_BYTES = 16 << 20
+MAX_TOKENIZER_BYTES = 256 << 20
+
+ADAPTER_CONFIG = "adapter_config.json"
+PREPROCESSOR = "preprocessor_config.json"
+VOCABULARY_FILES = (TOKENIZER, "tokenizer.model", "vocab.json")
+TOKENIZER_FILES = (
+    *VOCABULARY_FILES,
+    TOKENIZER_CONFIG,
+    CHAT_TEMPLATE,
+    "merges.txt",
+    "added_tokens.json",
+    "special_tokens_map.json",
+)
+GGUF_PART = re.compile(r"-(\d{5})-of-(\d{5})(?=\.gguf$)")
+
+# The first pattern that matches wins. The first four are in transformers' own order.
+_WEIGHT_PATTERNS = (
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "pytorch_model.bin",
+    "pytorch_model.bin.index.json",
+    "*.safetensors.index*.json",
+    "*.safetensors",
+    "*pytorch_model*.bin",
+)
+# Adapters, the makers' own layout, training state, and macOS's "._" copies.
+_NOT_WEIGHTS = ("adapter_", "consolidated", "optimizer", ".")
+
+
+def names_in(folder: Path) -> list[str]:
+    try:
+        return sorted(os.listdir(folder))
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read ({error.strerror}); check the path") from error
+
+
+def stays_inside(name: str) -> bool:
+    """Whether a name from an index or a manifest is of something in its folder, on any system.
+
+    Only the name is judged. Links are followed, as a Hub cache needs.
+    """
+    path = PurePosixPath(name)
+    escapes = path.is_absolute() or ".." in path.parts or set(name) & set("\\:\0")
+    return bool(path.parts) and not escapes
+
+
+def weight_entries(names: Collection[str]) -> list[str]:
+    """One index of shards, or else the weight files themselves. Never two formats."""
+    usable = sorted(name for name in names if "/" not in name and not name.startswith(_NOT_WEIGHTS))
+    for pattern in _WEIGHT_PATTERNS:
+        if found := [name for name in usable if fnmatchcase(name, pattern)]:
+            return found[:1] if pattern.endswith(".json") else found
+    return []
+
+
+def shard_names(folder: Path, entries: list[str]) -> list[str]:
+    """The weight files that `weight_entries` stands for."""
+    if not entries or not entries[0].endswith(".json"):
+        return entries
+    index = folder / entries[0]
+    shards = read_object(index, MAX_CONFIG_BYTES).get("weight_map")
+    if not isinstance(shards, dict) or not all(isinstance(name, str) for name in shards.values()):
+        raise InputError(f"{index} has no weight_map of file names; download it again")
+    names = sorted(set(shards.values()))
+    for name in names:
+        if not stays_inside(name):
+            raise InputError(f"{index} names {name!r}, outside its folder; do not use this model")
+    return names
+
+
+def gguf_files(names: Collection[str]) -> list[str]:
+    """The GGUF models among `names`. A split one goes by its first part."""
+    return [
+        name
+        for name in sorted(names)
+        if name.lower().endswith(".gguf") and not name.startswith(".")
+        if (part := GGUF_PART.search(name)) is None or int(part[1]) == 1
+    ]

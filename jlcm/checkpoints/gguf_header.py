@@ -1,0 +1,164 @@
+"""A GGUF file's metadata and table of tensors.
+
+The `gguf` package's reader builds numpy arrays for each string of the vocabulary, which takes
+many seconds. This one steps over arrays and keeps only their lengths.
+"""
+
+import math
+import mmap
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jlcm.checkpoints.files import GGUF_PART
+from jlcm.errors import InputError
+from jlcm.text import read_bytes
+
+MAX_ENTRIES = 1 << 16  # Of metadata keys, and of tensors.
+MAX_ARRAY_LENGTH = 1 << 23
+MAX_STRING_BYTES = 1 << 27
+
+_MAGIC = b"GGUF"
+_STRING, _ARRAY = 8, 9
+_SCALARS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))
+
+
+@dataclass(frozen=True)
+class Array:
+    length: int
+
+
+@dataclass(frozen=True)
+class TensorInfo:
+    path: Path
+    shape: tuple[int, ...]  # In torch's order.
+    kind: int  # A `gguf.GGMLQuantizationType`.
+    offset: int  # From the start of the file.
+
+    def stored_bytes(self) -> int:
+        import gguf  # Only some plans need it.
+
+        try:
+            shape = gguf.quant_shape_to_byte_shape(self.shape, gguf.GGMLQuantizationType(self.kind))
+        except ValueError as error:
+            raise InputError(
+                f"{self.path} has a tensor that cannot be read ({error}); "
+                "upgrade the gguf package, or pass the original model"
+            ) from error
+        return math.prod(shape)
+
+    def require_present(self) -> None:
+        if self.offset + self.stored_bytes() > self.path.stat().st_size:
+            raise InputError(f"{self.path} is truncated; download it again")
+
+    def values(self) -> np.ndarray:
+        """As float32."""
+        import gguf
+
+        self.require_present()
+        data = np.fromfile(self.path, np.uint8, self.stored_bytes(), offset=self.offset)
+        kind = gguf.GGMLQuantizationType(self.kind)
+        try:
+            return gguf.dequantize(data.reshape(*self.shape[:-1], -1), kind)
+        except NotImplementedError as error:
+            raise InputError(
+                f"{self.path} has {kind.name} tensors, which are not read; pass the original model"
+            ) from error
+
+
+@dataclass(frozen=True)
+class Header:
+    path: Path
+    metadata: dict[str, Any]
+    tensors: dict[str, TensorInfo]
+
+    @property
+    def vocabulary_size(self) -> int:
+        tokens = self.metadata.get("tokenizer.ggml.tokens")
+        return tokens.length if isinstance(tokens, Array) else 0
+
+
+class _Cursor:
+    def __init__(self, data: mmap.mmap) -> None:
+        self.data, self.at = data, len(_MAGIC)
+
+    def number(self, code: str) -> Any:
+        (value,) = struct.unpack_from(f"<{code}", self.data, self.at)
+        self.at += struct.calcsize(f"<{code}")
+        return value
+
+    def count(self, limit: int, code: str = "Q") -> int:
+        if (count := self.number(code)) > limit:
+            raise ValueError(f"it has a count of {count:,}, over the limit of {limit:,}")
+        return count
+
+    def string(self) -> str:
+        length = self.count(MAX_STRING_BYTES)
+        self.at += length
+        return self.data[self.at - length : self.at].decode(errors="replace")
+
+    def value(self) -> Any:
+        kind = self.number("I")
+        if kind != _ARRAY:
+            return self.string() if kind == _STRING else self.number(_SCALARS[kind])
+        kind, length = self.number("I"), self.count(MAX_ARRAY_LENGTH)
+        if kind == _STRING:
+            unpack = struct.Struct("<Q").unpack_from
+            for _ in range(length):
+                self.at += 8 + unpack(self.data, self.at)[0]
+        else:
+            self.at += length * struct.calcsize(f"<{_SCALARS[kind]}")
+        return Array(length)
+
+
+def is_gguf(path: Path) -> bool:
+    return read_bytes(path, 64, whole=False).startswith(_MAGIC)
+
+
+def read_header(path: Path) -> Header:
+    """The header of a file, or of all the parts of a split one."""
+    header = _read_part(path)
+    if header.metadata.get("split.count", 0) in (0, 1):
+        return header
+    if (part := GGUF_PART.search(path.name)) is None:
+        raise InputError(f"{path} is one part of a split model; restore the parts' own names")
+    names = (GGUF_PART.sub(f"-{n + 1:05}-of-{part[2]}", path.name) for n in range(int(part[2])))
+    parts = [_read_part(path.with_name(name)) for name in names] or [header]
+    tensors = {name: info for each in parts for name, info in each.tensors.items()}
+    return Header(parts[0].path, parts[0].metadata, tensors)
+
+
+def _read_part(path: Path) -> Header:
+    if not is_gguf(path):
+        raise InputError(f"{path} is not a GGUF file; download it again")
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        try:
+            return _parse(path, _Cursor(data))
+        except (struct.error, OverflowError, KeyError) as error:
+            raise InputError(f"{path} is truncated or damaged; download it again") from error
+        except ValueError as error:
+            raise InputError(f"{path} cannot be read ({error}); download a fresh copy") from error
+
+
+def _parse(path: Path, cursor: _Cursor) -> Header:
+    if (version := cursor.number("I")) not in (2, 3):
+        raise ValueError(f"its version is {version}, not little-endian GGUF 2 or 3")
+    tensors, keys = cursor.count(MAX_ENTRIES), cursor.count(MAX_ENTRIES)
+    metadata = {cursor.string(): cursor.value() for _ in range(keys)}
+    table = {}
+    for _ in range(tensors):
+        name = cursor.string()
+        shape = [cursor.number("Q") for _ in range(cursor.count(4, "I"))] or [1]
+        table[name] = (tuple(reversed(shape)), cursor.number("I"), cursor.number("Q"))
+    alignment = metadata.get("general.alignment", 32)
+    if not isinstance(alignment, int) or alignment < 1:
+        raise ValueError(f"its alignment is {alignment!r}")
+    start = cursor.at + -cursor.at % alignment
+    infos = {
+        name: TensorInfo(path, shape, kind, start + offset)
+        for name, (shape, kind, offset) in table.items()
+    }
+    return Header(path, metadata, infos)

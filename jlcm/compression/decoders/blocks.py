@@ -1,0 +1,85 @@
+"""The block loop: a decoder's parts are read, fitted and handed on one at a time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from jlcm.compression.decoders.data_free import guess_energy
+from jlcm.compression.decoders.paper import SamplingCalibrator, reordered_block, response_of
+from jlcm.compression.decoders.sequential import Calibrator
+from jlcm.compression.decoders.survey import Survey
+from jlcm.compression.method import Method
+from jlcm.compression.solvers.layer import describe_inputs, fit_matrix, rounded_to_fp16
+from jlcm.compression.solvers.statistics import Statistics
+from jlcm.decoder.config import EMBEDDING, DecoderConfig
+from jlcm.palette.layout import Layout
+from jlcm.palette.palette import Weight
+from jlcm.planning.decoder_budget import input_sets
+from jlcm.storage.record import Record
+
+
+@dataclass
+class BlockFitter:
+    config: DecoderConfig
+    weights: Mapping[str, Tensor]
+    layouts: Mapping[str, Layout]  # A matrix that is not here stays dense.
+    record: Record
+    device: torch.device
+    rounds: int = 0
+    calibrator: Calibrator | None = None
+    survey: Survey = field(default_factory=Survey)
+    method: Method = field(default_factory=Method)
+    _parts: list[list[str]] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._parts = self.config.parts()
+
+    def read(self, part: int) -> dict[str, Tensor]:
+        tensors = {name: self.weights[name] for name in self._parts[part]}
+        if self.method.reorder and 0 < part <= self.config.layers:
+            return reordered_block(self.config, part - 1, tensors, self.method)
+        return tensors
+
+    def replay(self, part: int, compressed: Mapping[str, Weight]) -> None:
+        """Move the calibration text through a part that an earlier run finished."""
+        if self.calibrator is not None:
+            self.calibrator.run(part, self.read(part), compressed)
+
+    def fit(self, part: int) -> dict[str, Weight]:
+        original = self.read(part)
+        compressed: dict[str, Weight] = {
+            name: rounded_to_fp16(name, tensor)
+            for name, tensor in original.items()
+            if name not in self.layouts
+        }
+
+        def fit_layers(layers: Sequence[str], statistics: Statistics | None) -> None:
+            names = [f"{layer}.weight" for layer in layers if f"{layer}.weight" in self.layouts]
+            if not names:
+                return
+            matrices = [original[name].to(self.device) for name in names]
+            known = statistics or guess_energy(self.config, layers[0], self.weights, original)
+            inputs = describe_inputs(matrices, self.layouts[names[0]], known, self.method)
+            if isinstance(self.calibrator, SamplingCalibrator) and layers[0] != EMBEDDING:
+                inputs = replace(inputs, samples=self.calibrator.samples)
+            for name, matrix in zip(names, matrices, strict=True):
+                layout, response = self.layouts[name], response_of(name, original, self.device)
+                grams = self.survey.grams.get(name)
+                fitted = fit_matrix(
+                    name, matrix, layout, inputs, self.rounds, self.method, response, grams
+                )
+                compressed[name] = fitted.palette
+                self.record.errors[name] = fitted.error
+                self.record.histograms[name] = fitted.histogram
+
+        if part == 0:
+            fit_layers([EMBEDDING], self.survey.tied)  # No flow reaches the head in time.
+        if self.calibrator is not None:
+            self.calibrator.run(part, original, compressed, fit_layers)
+        elif part > 0:
+            for layers in input_sets(self.config):
+                if f"{layers[0]}.weight" in original:
+                    fit_layers(layers, None)
+        return {name: compressed[name] for name in original}

@@ -1,0 +1,82 @@
+"""The time and memory that compressing a language model will take, known before it starts."""
+
+import time
+from dataclasses import replace
+
+import psutil
+import torch
+
+from jlcm.compression.arithmetic import fast, fast_dtype
+from jlcm.compression.decoders.windows import WINDOW
+from jlcm.compression.efforts import EFFORTS, Effort
+from jlcm.decoder.config import DecoderConfig
+from jlcm.errors import InputError, warn
+from jlcm.planning.units import format_size
+
+# Matrix-product operations that take as long as the element-wise work on one weight.
+_DATA_FREE_COST = 4000
+_EFFICIENCY = 0.4  # Of a bare product's speed, once attention and element-wise work are counted.
+
+
+def _operations_per_second(device: torch.device) -> float:
+    x = fast(torch.ones(768, 768, device=device))
+    times = []
+    for _ in range(4):
+        start = time.perf_counter()
+        float((x @ x)[0, 0])
+        times.append(time.perf_counter() - start)
+    return 2 * 768**3 / min(times)
+
+
+def expected_seconds(
+    config: DecoderConfig, effort: Effort | None, written_tokens: int, device: torch.device
+) -> float:
+    """A rough figure, from operation counts and a short timing. No effort means no data."""
+    weights = config.parameters
+    operations = float(_DATA_FREE_COST * weights)
+    if effort is not None:
+        widths = [config.hidden_size] * 3 + [config.intermediate_size]
+        squares = config.layers * sum(width**2 for width in widths)
+        cubes = config.layers * sum(width**3 for width in widths)
+        # Surveying is three passes, calibrating two with two Hessians, and distilling three.
+        products = effort.calibration_tokens * 2 * (weights + squares)
+        products += (effort.survey_tokens + effort.distillation_tokens) * 3 * weights
+        products += written_tokens * 2 * weights  # Decoding's thin products run at half the speed.
+        solver = (6 + 6 * effort.rounds) * weights * config.hidden_size + cubes
+        operations += 2 * products / _EFFICIENCY + 6 * solver
+    return operations / _operations_per_second(device)
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 90:
+        return "a minute"
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
+
+
+def distillation_bytes(config: DecoderConfig, effort: Effort, device: torch.device) -> int:
+    """Distillation is the one step that cannot stream: gradients cross every block."""
+    item = fast_dtype(device).itemsize
+    activations = (
+        4 * WINDOW * config.layers * (14 * config.hidden_size + 6 * config.intermediate_size)
+    )
+    teacher = (4 + item) * effort.distillation_tokens * config.hidden_size
+    return item * config.parameters + activations + teacher + (1 << 30)
+
+
+def total_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[1]
+    return psutil.virtual_memory().total
+
+
+def affordable(effort_name: str, config: DecoderConfig, device: torch.device) -> Effort:
+    """The effort, less the distillation that a default run has no memory for."""
+    effort = EFFORTS[effort_name]
+    needed, present = distillation_bytes(config, effort, device), total_memory(device)
+    if not effort.distillation_tokens or needed <= present:
+        return effort
+    cause = f"distilling needs about {format_size(needed)} of memory, not {format_size(present)}"
+    if effort_name == "best":
+        raise InputError(f"{cause}; use --effort normal, which then leaves that step out")
+    warn(f"{cause}, so that step is left out")
+    return replace(effort, distillation_tokens=0)

@@ -1,0 +1,206 @@
+"""End-to-end distillation: tuning scales, norms and biases towards the original's predictions.
+
+The loss is the KL divergence from the original model, so the text's own labels play no part.
+Indices stay as the solver left them.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from jlcm.compression.arithmetic import FastOps, fast
+from jlcm.compression.decoders.windows import Windows
+from jlcm.compression.efforts import Effort
+from jlcm.decoder import forward
+from jlcm.decoder.config import FINAL_NORM, DecoderConfig
+from jlcm.decoder.torch_ops import TorchOps
+from jlcm.palette.mixing import mix
+from jlcm.palette.palette import Palette, Weight
+from jlcm.progress import track
+
+_RATE_AT_ZERO_BITS = 0.015  # Halved for each bit a weight, as the errors to be undone are.
+_STEP_TOKENS = 512
+_WARM_UP = 0.08
+_CHECKPOINT_STEPS = 16
+_LOGIT_ELEMENTS = 1 << 22
+
+Gains = dict[str, Tensor]  # The log of a factor for each tuned tensor, by its stored name.
+
+
+def _tuned_tensors(weights: Mapping[str, Weight]) -> dict[int, tuple[str, Tensor]]:
+    """Each tensor that is tuned, once however many layers share it, by its identity."""
+    found: dict[int, tuple[str, Tensor]] = {}
+    for name, weight in weights.items():
+        if isinstance(weight, Palette):
+            for part, tensor in weight.tensors().items():
+                if part.endswith("scale"):
+                    found.setdefault(id(tensor), (f"{name}.{part}", tensor))
+        elif weight.ndim == 1:
+            found[id(weight)] = (name, weight)
+    return found
+
+
+def apply_gains(weights: dict[str, Weight], gains: Gains) -> dict[str, Weight]:
+    """One part's weights as they are after distillation."""
+    tuned = {
+        key: (tensor.float() * gains[name].exp()).clamp(-65504, 65504).half()
+        for key, (name, tensor) in _tuned_tensors(weights).items()
+        if name in gains
+    }
+
+    def revised(weight: Weight) -> Weight:
+        if not isinstance(weight, Palette):
+            return tuned.get(id(weight), weight)
+        tensors = {part: tuned.get(id(x), x) for part, x in weight.tensors().items()}
+        return Palette(weight.layout, **tensors)
+
+    return {name: revised(weight) for name, weight in weights.items()}
+
+
+@dataclass
+class _StudentOps(TorchOps):
+    """The compressed decoder, differentiable in the gains."""
+
+    gains: dict[int, Tensor] = field(default_factory=dict)
+    codewords: dict[str, Tensor] = field(default_factory=dict)
+
+    def tuned(self, tensor: Tensor) -> Tensor:
+        gain = self.gains[id(tensor)]
+        return tensor.to(gain) * gain.exp()
+
+    def dense(self, name: str, like: Tensor) -> Tensor:
+        return self.tuned(self.weights[name]).to(like)  # type: ignore[arg-type]
+
+    def norm(self, name: str, x: Tensor) -> Tensor:
+        return super().norm(name, x.float())
+
+    def _row_scale(self, palette: Palette) -> Tensor:
+        scale, layout = self.tuned(palette.row_scale), palette.layout
+        if layout.scale_per_row:
+            return scale
+        return scale.repeat_interleave(layout.group_rows)[: layout.rows]
+
+    def embed(self, name: str, tokens: Tensor) -> Tensor:
+        table, rows = self.weights[f"{name}.weight"], self.codewords[f"{name}.weight"][tokens]
+        if not isinstance(table, Palette):
+            return rows.float()
+        rows = rows * self._row_scale(table)[tokens, None]
+        rows = mix(rows) if table.layout.mix else rows
+        return rows if table.column_scale is None else rows * self.tuned(table.column_scale)
+
+    def project(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
+        prepared, outputs = None, []
+        for name in names:
+            weight, matrix = self.weights[f"{name}.weight"], self.codewords[f"{name}.weight"]
+            if isinstance(weight, Palette):
+                prepared = self._prepare(weight, x) if prepared is None else prepared
+                y = functional.linear(prepared, matrix) * self._row_scale(weight)
+            else:
+                y = functional.linear(fast(x), matrix).float()
+            outputs.append(
+                y + self.dense(f"{name}.bias", y) if f"{name}.bias" in self.weights else y
+            )
+        return outputs
+
+    def _prepare(self, palette: Palette, x: Tensor) -> Tensor:
+        if palette.column_scale is not None:
+            x = x * self.tuned(palette.column_scale)
+        return mix(fast(x)) if palette.layout.mix else fast(x)
+
+
+def teacher_states(
+    config: DecoderConfig, weights: Mapping[str, Tensor], windows: Windows, device: torch.device
+) -> Tensor:
+    """What the original's head reads, [windows, length, hidden], with one block in memory."""
+    table = FastOps(config, {name: weights[name] for name in config.parts()[0]})
+    states = [forward.embed(table, windows.tokens[batch]).to(device) for batch in windows.slices()]
+    for layer in track(range(config.layers), "running the original"):
+        ops = FastOps(config, {name: weights[name] for name in config.block_shapes(layer)})
+        for number, x in enumerate(states):
+            states[number] = forward.block(ops, config, layer, x)
+    ending = FastOps(config, weights)
+    return torch.cat([ending.norm(FINAL_NORM, x) for x in states])
+
+
+def _backpropagate(
+    ops: _StudentOps, tokens: Tensor, real: Tensor, teacher: Tensor, teacher_head: Tensor
+) -> None:
+    """Add one batch's gradients, holding only a few tokens' logits at a time."""
+    config = ops.config
+    states = forward.trunk(ops, config, tokens)[real]
+    size = max(1, _LOGIT_ELEMENTS // config.vocab_size)
+    gradients = []
+    for piece, wanted in zip(states.detach().split(size), teacher[real].split(size), strict=True):
+        logits = forward.head(ops, config, piece.requires_grad_())
+        target = functional.linear(wanted, teacher_head).softmax(-1, dtype=torch.float32)
+        logits.backward(logits.detach().softmax(-1).sub_(target).div_(_STEP_TOKENS))
+        gradients.append(piece.grad)
+    states.backward(torch.cat(gradients))
+
+
+def distil(
+    config: DecoderConfig,
+    original: Mapping[str, Tensor],
+    compressed: Mapping[str, Weight],
+    windows: Windows,
+    device: torch.device,
+    saved: Mapping[str, Tensor] | None,
+    save: Callable[[Mapping[str, Tensor]], None],
+) -> Gains:
+    """Train on `windows` in their order, from the state that `save` was last given, if any."""
+    tuned = _tuned_tensors(compressed)
+    sizes = [len(tensor) for _, tensor in tuned.values()]
+    zeros = {name: torch.zeros(sum(sizes)) for name in ("gains", "mean", "square")}
+    state = {key: x.to(device) for key, x in (saved or zeros | {"step": torch.tensor(0)}).items()}
+    batches = torch.arange(len(windows)).split(max(1, _STEP_TOKENS // windows.tokens.shape[1]))
+    packed = sum(w.indices.numel() for w in compressed.values() if isinstance(w, Palette))
+    rate = _RATE_AT_ZERO_BITS / 2 ** (8 * packed / config.parameters)
+    if int(state["step"]) < len(batches):
+        teacher = teacher_states(config, original, windows, device)
+        teacher_head = fast(original[f"{config.head}.weight"].to(device))
+        ops = _StudentOps(config, compressed)
+        for name, weight in compressed.items():
+            if len(weight.shape) == 2:
+                matrix = weight.codewords() if isinstance(weight, Palette) else weight
+                ops.codewords[name] = fast(matrix.to(device))
+    for step in track(range(int(state["step"]), len(batches)), "distilling"):
+        leaves = [gain.clone().requires_grad_() for gain in state["gains"].split(sizes)]
+        ops.gains = dict(zip(tuned, leaves, strict=True))
+        batch = windows.select(batches[step])
+        with torch.enable_grad():
+            ids, real = batch.tokens.to(device), batch.real.to(device)
+            _backpropagate(ops, ids, real, teacher[batches[step]], teacher_head)
+        gradient = torch.cat([torch.zeros_like(x) if x.grad is None else x.grad for x in leaves])
+        _adam_step(state, gradient, rate * _schedule(step, len(batches)))
+        if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == len(batches):
+            save(state)
+    gains = state["gains"].cpu().split(sizes)
+    return {name: gain for (name, _), gain in zip(tuned.values(), gains, strict=True)}
+
+
+def distillation_windows(windows: Windows, effort: Effort, seed: int) -> Windows:
+    """Text that calibration did not see goes first: on the rest, the errors look too small."""
+    order = torch.randperm(len(windows), generator=torch.Generator().manual_seed(seed))
+    seen = torch.isin(order, windows.spaced(effort.calibration_tokens))
+    wanted = -(-effort.distillation_tokens // windows.tokens.shape[1])
+    return windows.select(torch.cat([order[~seen], order[seen]])[:wanted])
+
+
+def _schedule(step: int, steps: int) -> float:
+    warm = min(1.0, (step + 1) / (_WARM_UP * steps + 1))
+    return warm * (1 + math.cos(math.pi * step / steps)) / 2
+
+
+def _adam_step(state: dict[str, Tensor], gradient: Tensor, rate: float) -> None:
+    """Adam on one flat vector, whose whole state is then four tensors that are easy to store."""
+    state["step"] += 1
+    if not gradient.isfinite().all():
+        return
+    step = int(state["step"])
+    mean = state["mean"].lerp_(gradient, 0.1) / (1 - 0.9**step)
+    square = state["square"].lerp_(gradient.square(), 0.01) / (1 - 0.99**step)
+    state["gains"] -= rate * mean / (square.sqrt() + 1e-7)

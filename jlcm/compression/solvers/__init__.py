@@ -1,0 +1,1 @@
+"""Fitting a palette to one matrix."""

@@ -1,0 +1,101 @@
+"""The alternating solver: minimise tr((Q − W)·H·(Q − W)ᵀ) over indices, codebooks and scales.
+
+Indices are first assigned column by column, each column's error pushed onto those still open
+(GPTQ, Frantar et al. 2023). Then least squares on codebooks and scales alternates with
+coordinate descent on the indices, which is the paper's proximal search done exactly.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from jlcm.compression.arithmetic import fast
+from jlcm.compression.solvers.draft import BINS, Draft, nearest_table, storable, to_bins
+from jlcm.compression.solvers.statistics import Curvature
+
+_BLOCK = 128  # Columns whose errors reach the rest in one matrix product.
+_GRADIENT_STEPS = 3
+
+
+def sweep(draft: Draft, weight: Tensor, coupling: Tensor, restart: bool) -> Draft:
+    """Round each column j in turn to the codeword nearest w_j + Σ_k (w_k − q_k)·coupling[k, j].
+
+    With `restart`, columns not yet visited count as exact, and `coupling` is triangular.
+    """
+    table = nearest_table(draft.codebook)
+    # Work in units of bins, transposed: the inner loop is then six small contiguous operations.
+    nearest = (2 * draft.codebook.gather(1, table) + BINS // 2).flatten()
+    offsets = draft.per_row(torch.arange(len(table), device=table.device) * BINS)
+    wanted = (2 * weight / draft.step[:, None] + BINS // 2).T.contiguous()
+    chosen = wanted.clone() if restart else (2 * draft.codewords() + BINS // 2).T.contiguous()
+    error = wanted - chosen
+    for start in range(0, len(wanted), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        seen = slice(start if restart else None)
+        pulls = torch.addmm(wanted[block], coupling[seen, block].T, error[seen])
+        moves = torch.zeros_like(pulls)
+        within = coupling[block, block].T.contiguous()
+        for j, (pull, old, move) in enumerate(zip(pulls, chosen[block], moves, strict=True)):
+            bins = pull.addmv_(moves[:j].T, within[j, :j]).clamp_(0, BINS - 1).long()
+            torch.sub(old, nearest.index_select(0, bins.add_(offsets)), out=move)
+        chosen[block] -= moves
+        error[block] += moves
+    codewords = (chosen.T - BINS // 2) / 2
+    return replace(draft, index=draft.per_row(table).gather(1, to_bins(codewords + 0.25)))
+
+
+def _times(rows: Tensor, hessian: Tensor) -> Tensor:
+    return (fast(rows) @ fast(hessian)).float()
+
+
+def fit_steps(draft: Draft, weight: Tensor, hessian: Tensor) -> Draft:
+    """Each row's best scale, in closed form."""
+    codewords = draft.codewords()
+    pulled = _times(codewords, hessian)
+    step = (pulled * weight).sum(1) / (pulled * codewords).sum(1)
+    sensible = (step > draft.step / 2) & (step < draft.step * 2)
+    return replace(draft, step=torch.where(sensible, step, draft.step))
+
+
+def fit_codebooks(draft: Draft, weight: Tensor, hessian: Tensor) -> Draft:
+    """Least squares by conjugate gradients: the exact system would cost 2**bits products."""
+    unit = draft.step.max()
+    step = (draft.step / unit)[:, None]
+
+    def collect(values: Tensor) -> Tensor:  # [rows, columns] summed by codeword.
+        sums = values.new_zeros(len(values), draft.codebook.shape[1])
+        return draft.per_group(sums.scatter_add_(1, draft.index, values) * step)
+
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(1, keepdim=True)
+
+    diagonal = collect(hessian.diagonal() * step).clamp_min(1e-12)
+    residual = collect(_times((weight - draft.dense()) / unit, hessian))
+    codebook, direction = draft.codebook, residual / diagonal
+    progress = dot(residual, direction)
+    for _ in range(_GRADIENT_STEPS):
+        change = (draft.per_row(direction) * step).gather(1, draft.index)
+        response = collect(_times(change, hessian))
+        length = progress / dot(direction, response).clamp_min(1e-20)
+        codebook, residual = codebook + length * direction, residual - length * response
+        before, progress = progress, dot(residual, residual / diagonal)
+        direction = residual / diagonal + progress / before.clamp_min(1e-20) * direction
+    return replace(draft, codebook=codebook)
+
+
+def alternate(
+    draft: Draft, weight: Tensor, curvature: Curvature, rounds: int, scale_per_row: bool
+) -> Draft:
+    """Improve `draft` of `weight`. The columns of both are in the curvature's order."""
+    hessian = curvature.hessian
+    draft = sweep(draft, weight, curvature.feedback, restart=True)
+    if rounds:
+        coupling = hessian / hessian.diagonal()
+        coupling.diagonal().zero_()
+    for _ in range(rounds):
+        if scale_per_row:
+            draft = fit_steps(draft, weight, hessian)
+        draft = storable(fit_codebooks(draft, weight, hessian))
+        draft = sweep(draft, weight, coupling, restart=False)
+    return draft

@@ -1,0 +1,151 @@
+"""What calibration learns about a layer's inputs, and the problem that follows from it.
+
+With X the inputs in the original model and X̃ those in the compressed one, the paper's loss
+before the activation is ‖X̃·Qᵀ − X·Wᵀ‖² + μ‖Q − W‖². Up to a constant that is
+
+    tr((Q − W*)·H·(Q − W*)ᵀ),    H = X̃ᵀX̃ + μI,    W* = W + DᵀX̃·H⁻¹,
+
+where D = (X − X̃)·Wᵀ is the error that the layer inherits. Fitting W* repairs it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from jlcm.compression.arithmetic import fast
+from jlcm.compression.solvers.basis import Basis
+from jlcm.errors import InputError
+
+_LEAST_DAMPING = 0.01
+_OUTLIER = 8  # Times the median input's energy, and the most that any adds to the typical one.
+_TRUST_COLUMNS = 64  # Whitened columns that share one estimate of the repair's worth.
+
+
+class Statistics:
+    """Sums over samples, gathered a batch at a time."""
+
+    def __init__(self, columns: int, device: torch.device) -> None:
+        self.hessian = torch.zeros(columns, columns, device=device)  # X̃ᵀX̃
+        # These two are kept for each half of the data, which takes the batches in turn.
+        self.drift: dict[int, Tensor] = {}  # (X − X̃)ᵀX̃
+        self.deficit: dict[int, Tensor] = {}  # RᵀX̃, for an error R that the outputs should cancel.
+        self.samples = self._batches = 0
+
+    def add(
+        self,
+        x: Tensor,
+        original: Tensor | None = None,
+        weights: Tensor | None = None,
+        output_error: Tensor | None = None,
+    ) -> None:
+        """Add X̃ and X [samples, columns], each sample's weight, and R [samples, rows]."""
+        root = x.new_ones(len(x), 1) if weights is None else weights.sqrt()[:, None].to(x)
+        self.samples += int((root > 0).sum())
+        weighted = fast(x * root)
+        self.hessian += weighted.T @ weighted
+        half, self._batches = self._batches % 2, self._batches + 1
+        if original is not None:
+            _add(self.drift, half, fast((original - x) * root).T @ weighted)
+        if output_error is not None:
+            _add(self.deficit, half, fast(output_error * root).T @ weighted)
+
+    @property
+    def energy(self) -> Tensor:
+        """Each input's summed square. With few samples it leans towards equal values."""
+        diagonal = self.hessian.diagonal()
+        return diagonal + diagonal.mean() * 16 / (self.samples + 1) + 1e-30
+
+
+def _add(totals: dict[int, Tensor], half: int, term: Tensor) -> None:
+    totals[half] = totals[half].add_(term) if half in totals else term.float()
+
+
+def _damping(statistics: Statistics, basis: Basis) -> Tensor:
+    """μ for each input, from its own energy and from a typical input's in the basis.
+
+    Directions that the samples happen to miss must not look free, so it grows with the columns
+    for each sample. A few inputs may be thousands of times the rest, and must not set it for all.
+    """
+    energy = statistics.energy
+    scaled, scarcity = basis.scaled(energy), len(energy) / (statistics.samples + 1)
+    typical = scaled.clamp_max(_OUTLIER * scaled.median()).mean() * (energy / scaled)
+    return _LEAST_DAMPING * typical + scarcity * (energy + 2 * typical)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """H in a layer's basis, scaled to a mean diagonal of 1 and factored.
+
+    Columns are in `order`, the most important first. H = (I + F)·diag(pivots)·(I + F)ᵀ with F
+    strictly upper triangular, so F[k, j] is the share of column k's error that column j takes.
+    """
+
+    order: Tensor
+    hessian: Tensor
+    feedback: Tensor
+    pivots: Tensor
+    unit: float  # What H was divided by.
+
+    @classmethod
+    def of(cls, statistics: Statistics, basis: Basis) -> "Curvature":
+        diagonal = statistics.hessian.diagonal()
+        undamped = diagonal.clone()  # Put back afterwards: at 7B, a copy of H is half a gigabyte.
+        diagonal += _damping(statistics, basis)
+        hessian = basis.hessian(statistics.hessian)
+        diagonal.copy_(undamped)
+        unit = float(hessian.diagonal().mean()) or 1.0
+        order = hessian.diagonal().argsort(descending=True, stable=True)
+        hessian = hessian[order][:, order].div_(unit)
+        damping = 1e-4  # More is added only if rounding has left H indefinite.
+        while True:
+            hessian.diagonal().add_(damping)
+            factor, failed = torch.linalg.cholesky_ex(hessian.flip(0, 1))
+            if not failed:
+                break
+            damping *= 4
+            if damping > 1e6:
+                raise InputError("the model overflows on the calibration data; check both")
+        factor = factor.flip(0, 1)
+        pivots = factor.diagonal().clone()
+        factor.div_(pivots).diagonal().zero_()
+        return cls(order, hessian, factor, pivots.square(), unit)
+
+    def whiten(self, rows: Tensor) -> Tensor:
+        """The first half of rows · H⁻¹, with the columns in `order`."""
+        solved = torch.linalg.solve_triangular(
+            self.feedback.T, rows, upper=False, left=False, unitriangular=True
+        )
+        return solved / self.pivots.sqrt()
+
+    def finish_solving(self, whitened: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(
+            self.feedback, whitened / self.pivots.sqrt(), upper=True, left=False, unitriangular=True
+        )
+
+
+def repaired(
+    weight: Tensor, rows: slice, statistics: Statistics, basis: Basis, curvature: Curvature
+) -> Tensor:
+    """These `rows` of W*, in the basis and with columns in the curvature's order.
+
+    All of W* − W would fit the text's noise too. So each half of the data proposes a repair, and
+    their sum is trusted as far as they agree: one half is held-out data for the other.
+    """
+    target = basis.weights(weight[rows])[:, curvature.order]
+    if len(statistics.drift) < 2:
+        return target
+    proposals = []
+    for half, drift in statistics.drift.items():
+        inherited = (fast(weight[rows]) @ fast(drift)).float()
+        if half in statistics.deficit:
+            inherited += statistics.deficit[half][rows]
+        ordered = basis.inputs(inherited)[:, curvature.order]
+        proposals.append(curvature.whiten(ordered / curvature.unit))
+    first, second = proposals
+    repair = first + second
+    agreed, total = (4 * first * second).sum(0), repair.square().sum(0)
+    for start in range(0, len(total), _TRUST_COLUMNS):
+        run = slice(start, start + _TRUST_COLUMNS)
+        repair[:, run] *= (agreed[run].sum() / total[run].sum().clamp_min(1e-30)).clamp(0, 1)
+    return target + curvature.finish_solving(repair)

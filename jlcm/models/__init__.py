@@ -1,1 +1,0 @@
-"""Reading checkpoints, and the decoder that every exporter shares."""

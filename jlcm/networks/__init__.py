@@ -1,0 +1,1 @@
+"""Pretrained networks that are no language models, and their inputs."""

@@ -1,0 +1,95 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from jlcm.checkpoints.source import has_tokenizer, has_weights, locate, read_config
+from jlcm.errors import InputError
+
+CONFIG = {"model_type": "bert", "name": "é"}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    folder = tmp_path / "modèle 1"
+    folder.mkdir()
+    (folder / "config.json").write_text(json.dumps(CONFIG))
+    return folder
+
+
+def test_a_local_model_is_read_without_the_heavy_libraries(folder):
+    script = (
+        "import sys; from jlcm.models import source, tokenizer;"
+        "assert source.read_config(source.locate(sys.argv[1]));"
+        "assert not {'torch', 'transformers', 'huggingface_hub'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script, folder], check=True)
+
+
+def test_a_folder_is_found_by_its_config_or_by_its_only_gguf(folder):
+    assert locate(folder) == locate(str(folder / "config.json")) == folder
+    (folder / "a.gguf").touch()
+    assert locate(folder) == folder / "a.gguf"
+    (folder / "b.gguf").touch()
+    with pytest.raises(InputError, match="several GGUF"):
+        locate(folder)
+    (folder / "model.safetensors").touch()
+    assert locate(folder) == folder
+    with pytest.raises(InputError, match="give the folder"):
+        locate(folder / "model.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("models/lama", "did you mean models.llama"),
+        ("./other/llama", "does not exist"),
+        ("llama", "does not exist"),
+        ("other/llama.gguf", "does not exist"),
+        ("x" * 5000, "does not exist"),
+        ("", "no model was named"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_mistyped_path_is_not_looked_for_on_the_hub(tmp_path, monkeypatch, name, message):
+    (tmp_path / "models" / "llama").mkdir(parents=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "huggingface_hub", None)
+    with pytest.raises(InputError, match=message):
+        locate(name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_config_is_read_however_it_was_saved(folder, encoding):
+    text = json.dumps(CONFIG, indent=1, ensure_ascii=False).replace("\n", "\r\n")
+    (folder / "config.json").write_bytes(text.encode(encoding))
+    assert read_config(folder) == CONFIG
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("config.json", '{"a": 1,}', "line 1, is not valid JSON"),
+        ("config.json", "[]", "not one JSON object"),
+        ("config.json", '{"a":' * 100_000, "limit of 64"),
+        ("config.json", " " * (17 << 20), "limit of 16 MB"),
+        ("config.json", '{"quantization_config": {"quant_method": "gptq"}}', "gptq.*fp16"),
+        ("config.json", '{"quantization_config": {"load_in_4bit": true}}', "bitsandbytes.*fp16"),
+        ("quant_config.json", "{}", "awq.*fp16"),
+        ("adapter_config.json", '{"base_model_name_or_path": "a/b"}', "LoRA.*merge it into a/b"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_folder_that_cannot_be_used_says_what_to_do(folder, name, content, message):
+    (folder / name).write_text(content)
+    with pytest.raises(InputError, match=message):
+        read_config(folder)
+
+
+def test_a_config_alone_has_no_tokenizer_or_weights(folder):
+    (folder / "training_args.bin").touch()
+    assert not has_tokenizer(folder) and not has_weights(folder)
+    (folder / "tokenizer.model").touch()
+    (folder / "pytorch_model.bin").touch()
+    assert has_tokenizer(folder) and has_weights(folder)

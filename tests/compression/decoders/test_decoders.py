@@ -1,0 +1,240 @@
+import json
+from dataclasses import replace
+
+import pytest
+import safetensors.torch
+import torch
+
+import jlcm
+from jlcm.checkpoints.checkpoint import open_checkpoint
+from jlcm.compression.decoders import self_written
+from jlcm.compression.decoders.job import DecoderJob
+from jlcm.compression.decoders.survey import _capped_sum, run_survey
+from jlcm.compression.decoders.windows import cut_windows, pad_windows
+from jlcm.compression.efforts import EFFORTS, Effort
+from jlcm.decoder.language_model import LanguageModel
+from tests.factories import FAMILIES, TEXT, transformers_model, write_checkpoint
+
+CPU = torch.device("cpu")
+pytestmark = pytest.mark.filterwarnings("ignore:the calibration text is short")
+
+
+def random_tokens(seed, windows=8):
+    return torch.randint(320, (windows, 512), generator=torch.Generator().manual_seed(seed))
+
+
+@torch.no_grad()
+def divergence(original, model, tokens=None):
+    tokens = random_tokens(99, 2) if tokens is None else tokens
+    wanted, found = (m(tokens).logits.log_softmax(-1) for m in (original, model))
+    return float((wanted.exp() * (wanted - found)).sum(-1).mean())
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_stays_close_to_transformers_and_within_alpha(family, tmp_path):
+    original = write_checkpoint(tmp_path / "in", family)
+
+    model = jlcm.compress(
+        tmp_path / "in",
+        alpha=2.5,
+        calibration=random_tokens(0, 2),
+        effort="fast",
+        output=tmp_path / "out",
+    )
+
+    stored = sum(path.stat().st_size for path in (tmp_path / "out").glob("*.safetensors"))
+    allowed = 2 * sum(parameter.numel() for parameter in original.parameters()) / 2.5
+    assert 0.98 * allowed <= stored <= allowed
+    assert divergence(original, model) < 0.02
+
+
+def test_more_effort_leaves_more_of_the_model(monkeypatch):
+    monkeypatch.setitem(EFFORTS, "fast", Effort(4096, 4096, 1, 0))
+    monkeypatch.setitem(EFFORTS, "normal", Effort(4096, 4096, 1, 16384))
+    original, tokens = transformers_model("llama1"), random_tokens(0, 16)
+    before = {name: tensor.clone() for name, tensor in original.state_dict().items()}
+
+    data_free, fast, distilled = (
+        divergence(original, jlcm.compress(original, alpha=5, calibration=data, effort=effort))
+        for data, effort in [("none", "fast"), (tokens, "fast"), (tokens, "normal")]
+    )
+
+    assert distilled < fast < 0.9 * data_free
+    torch.testing.assert_close(original.state_dict(), before, rtol=0, atol=0)
+
+
+def test_the_survey_predicts_what_noise_in_each_matrix_costs(checkpoint):
+    source = open_checkpoint(checkpoint)
+    weights, tokens = dict(source), random_tokens(0, 4)
+    original = LanguageModel(source.config, weights, {})
+    survey = run_survey(source.config, weights, pad_windows(tokens.tolist()), CPU, None, 0, True)
+
+    # Attention gives v and o inputs that are alike from token to token, so their errors add up
+    # in a way that a sum over single tokens misses. With random weights that effect dominates.
+    names = [name for name in survey.sensitivity if "v_proj" not in name and "o_proj" not in name]
+    assert len(names) == 11
+    for name in names:
+        sensitivity = survey.sensitivity[name]
+        size = weights[name].square().mean(1, keepdim=True).sqrt()
+        noisy = weights | {name: weights[name] + 0.05 * size * torch.randn_like(weights[name])}
+        measured = divergence(original, LanguageModel(source.config, noisy, {}), tokens)
+        predicted = sensitivity * 0.05**2 / 2 / tokens.numel()
+        # The prediction allows for error feedback, from which plain noise does not gain.
+        assert 0.8 < measured / predicted < 4, name
+
+
+@pytest.mark.parametrize("method", [{"solver": "init"}, {"layout": "multi-codebook"}])
+def test_queries_and_keys_count_in_full_where_their_rows_do_not_help_each_other(
+    checkpoint, monkeypatch, method
+):
+    surveys, survey = [], DecoderJob._survey
+    monkeypatch.setattr(DecoderJob, "_survey", lambda *a: surveys.append(survey(*a)) or surveys[-1])
+
+    for options in ({}, method):
+        jlcm.compress(
+            checkpoint, alpha=3, calibration=random_tokens(0, 4), effort="fast", **options
+        )
+
+    helped, alone = (found.sensitivity for found in surveys)
+    lowered = {name for name in alone if helped[name] < alone[name]}
+    assert lowered == {name for name in alone if "q_proj" in name or "k_proj" in name}
+
+
+def test_an_odd_passage_counts_for_three_usual_ones_at_most():
+    usual, odd, padding = [1.0, 1.0], [600.0, 0.0], [0.0, 0.0]
+
+    total = _capped_sum(torch.tensor([usual, usual, odd, usual, *[padding] * 5]), torch.ones(2))
+
+    assert total.tolist() == pytest.approx([3 + 6, 3])
+
+
+@pytest.mark.parametrize(
+    ("effort", "largest_dense_writer", "own"),
+    [("normal", 10**9, 2), ("normal", 0, 0), ("fast", 10**9, 0)],
+)
+def test_the_models_own_text_joins_the_users_where_that_is_cheap(
+    checkpoint, monkeypatch, effort, largest_dense_writer, own
+):
+    monkeypatch.setattr(self_written, "LARGEST_DENSE_WRITER", largest_dense_writer)
+    monkeypatch.setitem(EFFORTS, "fast", Effort(512, 4096, 1, 0))
+    monkeypatch.setitem(EFFORTS, "normal", Effort(512, 3584, 1, 512))
+    tokens, read, fit_parts = random_tokens(0, 12), [], DecoderJob._fit_parts
+    monkeypatch.setattr(DecoderJob, "_fit_parts", lambda *a: read.append(a[2]) or fit_parts(*a))
+
+    jlcm.compress(checkpoint, alpha=4, calibration=tokens, effort=effort)
+
+    given = " ".join(map(str, tokens.flatten().tolist()))
+    users = [" ".join(map(str, row[1:].tolist())) in given for row in read[0].tokens[:, :16]]
+    assert (users.count(True), users.count(False)) == (8 - own, own)
+
+
+@pytest.mark.parametrize("largest_dense_writer", [10**9, 0])
+def test_with_no_calibration_the_model_writes_its_own(
+    checkpoint, monkeypatch, largest_dense_writer
+):
+    monkeypatch.setattr(self_written, "LARGEST_DENSE_WRITER", largest_dense_writer)
+    monkeypatch.setitem(EFFORTS, "fast", Effort(4096, 4096, 1, 0))
+    original = transformers_model()
+
+    model = jlcm.compress(checkpoint, alpha=4, effort="fast")
+
+    assert model.compression.settings["calibration"] == "self-written"
+    data_free = jlcm.compress(checkpoint, alpha=4, calibration="none")
+    assert divergence(original, model) < divergence(original, data_free)
+
+
+def test_self_written_text_is_what_the_model_finds_likely(checkpoint):
+    source = open_checkpoint(checkpoint)
+    written = self_written.Writer(source.config, dict(source), source.assets, 1024, CPU, 0).write()
+    tokens, model = written.tokens[:, 64:], transformers_model()
+
+    assert written.count == 1024
+    assert (
+        model(written.tokens, labels=written.tokens).loss
+        < model(tokens.flip(1), labels=tokens.flip(1)).loss
+    )
+
+
+@pytest.mark.parametrize("lengths", [[512], [423, 36], [5], [700, 1, 400]])
+@pytest.mark.parametrize("opening", [[], [0]])
+def test_every_calibration_token_is_used(lengths, opening):
+    tokens = torch.arange(1, sum(lengths) + 1)
+    windows = cut_windows([part.tolist() for part in tokens.split(lengths)], 512, opening)
+
+    assert [t for t in windows.tokens[windows.real].tolist() if t] == tokens.tolist()
+    assert (windows.tokens[:, 0] == 0).all() == bool(opening)
+
+
+def test_five_tokens_warn_and_do_no_worse_than_none(checkpoint):
+    original = transformers_model()
+    with pytest.warns(UserWarning, match="short"):
+        model = jlcm.compress(checkpoint, alpha=4, calibration=["The river runs"])
+    data_free = jlcm.compress(checkpoint, alpha=4, calibration="none")
+
+    assert divergence(original, model) <= 1.05 * divergence(original, data_free)
+
+
+def test_text_gives_the_same_model_however_it_was_saved(checkpoint, tmp_path):
+    text = (TEXT + "Café – naïve.\n") * 2
+    files = {
+        "clean.txt": text.encode(),
+        "notepad.txt": text.replace("\n", "\r\n").encode("utf-16"),
+        "legacy.txt": text.encode("cp1252"),
+        "lines.jsonl": json.dumps({"text": text}).encode("utf-8-sig"),
+    }
+    results = set()
+    for name, content in files.items():
+        (tmp_path / name).write_bytes(content)
+        output = tmp_path / f"{name}.out"
+        jlcm.compress(
+            checkpoint, alpha=4, calibration=tmp_path / name, effort="fast", output=output
+        )
+        results.add((output / "jlcm.json").read_bytes())
+    assert len(results) == 1
+
+
+def test_layers_can_be_skipped_or_pinned(checkpoint, tmp_path):
+    model = jlcm.compress(
+        checkpoint, alpha=3, calibration=[TEXT], skip="0.self_attn.k_proj", pin={"down_proj": 7}
+    )
+    weights = model.weights()
+
+    assert list(model.compression.dense) == ["model.layers.0.self_attn.k_proj.weight"]
+    assert weights["model.layers.0.self_attn.k_proj.weight"].dtype == torch.float16
+    assert {weights[f"model.layers.{i}.mlp.down_proj.weight"].layout.bits for i in (0, 1)} == {7}
+    with pytest.raises(jlcm.InputError, match="matches no layer"):
+        jlcm.compress(checkpoint, alpha=3, skip="dwon_proj")
+
+
+def test_bf16_weights_with_activations_beyond_fp16_compress_well():
+    original = transformers_model("llama1")
+    with torch.no_grad():
+        original.model.layers[0].mlp.up_proj.weight *= 1e5
+        original.model.layers[0].mlp.down_proj.weight /= 1e2
+    model = jlcm.compress(original.bfloat16(), alpha=2.5, calibration=random_tokens(0, 2))
+
+    assert divergence(original.float(), model) < 0.02
+
+
+def test_a_nan_weight_is_named_and_nothing_looks_finished(tmp_path):
+    write_checkpoint(tmp_path / "in")
+    path, name = tmp_path / "in" / "model.safetensors", "model.layers.1.mlp.up_proj.weight"
+    tensors = safetensors.torch.load(path.read_bytes())
+    tensors[name][3, 3] = torch.nan
+    safetensors.torch.save_file(tensors, path)
+
+    with pytest.raises(jlcm.InputError, match=name):
+        jlcm.compress(tmp_path / "in", alpha=4, calibration="none", output=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+def test_without_memory_to_distil_normal_goes_on_and_best_is_refused(checkpoint, monkeypatch):
+    monkeypatch.setattr("jlcm.compression.decoders.cost.total_memory", lambda device: 1 << 20)
+    monkeypatch.setitem(EFFORTS, "fast", replace(EFFORTS["normal"], distillation_tokens=0))
+    with pytest.warns(UserWarning, match="left out"):
+        model = jlcm.compress(checkpoint, alpha=4, calibration=[TEXT])
+    fast = jlcm.compress(checkpoint, alpha=4, calibration=[TEXT], effort="fast")
+
+    torch.testing.assert_close(model.state_dict(), fast.state_dict(), rtol=0, atol=0)
+    with pytest.raises(jlcm.InputError, match="--effort normal"):
+        jlcm.compress(checkpoint, alpha=4, calibration=[TEXT], effort="best")

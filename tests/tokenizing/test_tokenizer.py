@@ -1,0 +1,113 @@
+import json
+import random
+
+import pytest
+import tokenizers
+import transformers
+
+from jlcm.errors import InputError
+from jlcm.tokenizing.tokenizer import Tokenizer
+from tests.factories import TEXT, tokenizer_assets
+
+CHAT = [{"role": "user", "content": "<Zoë> & 😀"}, {"role": "assistant", "content": " Hi. "}]
+
+
+def backend():
+    return tokenizers.Tokenizer.from_buffer(tokenizer_assets()["tokenizer.json"])
+
+
+def tokenizer(built=None, **settings):
+    serialized = (built or backend()).to_str().encode()
+    return Tokenizer(
+        {"tokenizer.json": serialized, "tokenizer_config.json": json.dumps(settings).encode()}
+    )
+
+
+@pytest.mark.parametrize(
+    "template",
+    [
+        "{% for m in messages %}\n  {% if m.role %}\n{{ m.content | trim }}\n  {% endif %}\n"
+        "{% endfor %}{{ bos_token }}{{ pad_token }}{{ sep_token }}{{ add_generation_prompt }}\n",
+        "{{ messages | tojson }}{{ messages[0] | tojson(indent=2, sort_keys=true) }}",
+        "{% for m in messages %}{% if loop.last %}{% break %}{% endif %}{{ m.role }}{% endfor %}",
+        "{% for m in messages %}{% generation %}{{ m.content }}{% endgeneration %}{% endfor %}",
+        "{{ strftime_now('%Y') }}{{ tools is none }}{{ documents is defined }}{{ missing }}",
+        "{% set n = namespace(x=0) %}{% for m in messages %}{% set n.x = n.x + 1 %}{% endfor %}"
+        "{{ n.x }}",
+    ],
+    ids=["whitespace", "tojson", "loop controls", "generation", "globals", "namespace"],
+)
+def test_chat_templates_render_as_in_transformers(template):
+    special = {"bos_token": "<s>", "pad_token": "</s>"}
+    theirs = transformers.PreTrainedTokenizerFast(
+        tokenizer_object=backend(), chat_template=template, **special
+    )
+    ours = tokenizer(
+        chat_template=[{"name": "rag", "template": "x"}, {"name": "default", "template": template}],
+        **{name: {"content": token} for name, token in special.items()},
+    )
+    for answer in (True, False):
+        expected = theirs.apply_chat_template(CHAT, tokenize=False, add_generation_prompt=answer)
+        assert ours.render_chat(CHAT, answer) == expected
+
+
+@pytest.mark.parametrize(
+    ("template", "cause"),
+    [
+        ("{{ raise_exception('Roles must\nalternate') }}", "Roles must alternate"),
+        ("{% if %}", "Expected an expression"),
+        ("{{ messages[0].content + 1 }}", "concatenate"),
+        ("{{ messages.append(1) }}", "unsafe"),
+        ("{{ messages.__class__.__mro__ }}", "unsafe"),
+    ],
+)
+def test_a_template_that_fails_or_leaves_its_sandbox_is_an_input_error(template, cause):
+    with pytest.raises(InputError, match=cause):
+        tokenizer(chat_template=template).render_chat(CHAT)
+
+
+def test_without_a_template_a_chat_is_its_text():
+    plain = tokenizer()
+    assert plain.encode_chat(CHAT[:1]) == plain.encode(CHAT[0]["content"])
+
+
+def test_a_document_is_a_text_or_a_finished_chat_on_a_fixed_day():
+    dated = tokenizer(chat_template="{{ strftime_now('%F') }} {{ add_generation_prompt }}")
+    assert dated.encode_document(TEXT) == backend().encode(TEXT).ids
+    assert dated.decode(dated.encode_document(CHAT)) == "2025-01-01 False"
+
+
+def test_saved_truncation_and_padding_are_switched_off():
+    built = backend()
+    built.enable_truncation(8)
+    built.enable_padding(length=1000)
+    assert tokenizer(built).encode(TEXT) == backend().encode(TEXT).ids
+
+
+def test_an_emoji_split_across_tokens_streams_whole_and_at_once():
+    plain = tokenizer()
+    ids = iter(plain.encode("😀é!"))
+    stream = plain.stream(ids)
+    assert next(stream) == "😀" and len(list(ids)) == 3
+
+
+def test_the_stream_adds_up_to_the_decoded_text_even_when_it_is_cut_short():
+    plain, draw = tokenizer(), random.Random(0)
+    assert list(plain.stream(plain.encode("a😀")[:-1])) == ["a", "\ufffd"]
+    for _ in range(200):
+        ids = [draw.randrange(330) for _ in range(12)]
+        assert "".join(plain.stream(ids)) == plain.decode(ids)
+
+
+def test_a_token_that_the_model_lacks_is_named():
+    built = backend()
+    built.add_special_tokens(["[PAD]"])
+    assets = {"tokenizer.json": built.to_str().encode(), "config.json": b'{"vocab_size": 320}'}
+    with pytest.raises(InputError, match="PAD"):
+        Tokenizer(assets).encode("a [PAD]")
+
+
+@pytest.mark.parametrize("assets", [{}, {"tokenizer.json": b"{"}])
+def test_a_missing_or_damaged_tokenizer_is_an_input_error(assets):
+    with pytest.raises(InputError, match=r"tokenizer\.json"):
+        Tokenizer(assets)
