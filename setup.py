@@ -1,9 +1,9 @@
-"""Builds the ONNX Runtime custom-op library. Everything else is in pyproject.toml."""
+"""Finds the packages and builds the native library. Everything else is in pyproject.toml."""
 
 import sys
 from pathlib import Path
 
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
@@ -43,6 +43,10 @@ class WheelForAnyPython(bdist_wheel):
 
 
 setup(
+    packages=[
+        *find_packages(include=["jlcm", "jlcm.*"]),
+        *(f"jlcm_{name}" for name in find_packages(include=["exporters", "exporters.*"])),
+    ],
     ext_modules=[
         Extension(
             "jlcm_exporters.onnx.libjlcm_ops",

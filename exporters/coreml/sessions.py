@@ -56,8 +56,7 @@ class Decoder(DecoderSession):
     tolerance = ROUNDED_TOLERANCE
 
     def __init__(self, bundle: Bundle) -> None:
-        section = bundle.decoder
-        super().__init__(section["context"], section["prefill_chunk"], section["vocab_size"])
+        super().__init__(bundle.decoder)
         self._functions = _Functions(bundle)
         self.engine, self.native = self._functions.runner.engine, self._functions.runner.native
         self._prefill, self._decode = bundle.runtime["prefill"], bundle.runtime["decode"]

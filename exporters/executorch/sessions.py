@@ -38,10 +38,9 @@ def _tolerance(bundle: Bundle, narrow: bool) -> float:
 
 class Decoder(DecoderSession):
     def __init__(self, bundle: Bundle, portable: bool) -> None:
-        sizes = bundle.decoder
-        super().__init__(sizes["context"], sizes["prefill_chunk"], sizes["vocab_size"])
+        super().__init__(bundle.decoder)
         self._program, self.engine = _open(bundle, portable)
-        self.tolerance = _tolerance(bundle, narrow=sizes["kv_bits"] < 32)
+        self.tolerance = _tolerance(bundle, narrow=bundle.decoder["kv_bits"] < 32)
 
     def step(self, tokens: np.ndarray, all_logits: bool) -> np.ndarray:
         position = np.array([self.position], dtype=np.int64)

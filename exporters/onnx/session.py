@@ -72,8 +72,7 @@ class OnnxDecoder(_Loaded, DecoderSession):
     def __init__(self, bundle: Bundle, portable: bool) -> None:
         _Loaded.__init__(self, bundle, portable)
         with reading(bundle.folder):
-            sizes = (bundle.decoder[key] for key in ("context", "prefill_chunk", "vocab_size"))
-            DecoderSession.__init__(self, *sizes)
+            DecoderSession.__init__(self, bundle.decoder)
             keys = ("input_ids", "attention_mask", "logits_to_keep")
             self._inputs = [bundle.runtime[key] for key in keys]
             self._logits, cache = bundle.runtime["logits"], bundle.runtime["cache"]

@@ -1,7 +1,8 @@
 """A bundle loaded in its runtime. Sessions speak numpy, and need no torch."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,17 +25,21 @@ class ModuleSession(Session, ABC):
 
 
 class DecoderSession(Session, ABC):
-    """One sequence and its KV cache."""
+    """One sequence and its state."""
 
-    def __init__(self, context: int, prefill_chunk: int, vocab_size: int) -> None:
-        self.context, self.prefill_chunk, self.vocab_size = context, prefill_chunk, vocab_size
+    def __init__(self, section: Mapping[str, Any]) -> None:
+        """`section` is the manifest's `decoder`."""
+        self.context: int = section["context"]
+        self.prefill_chunk: int = section["prefill_chunk"]
+        self.vocab_size: int = section["vocab_size"]
+        self._rewinds_until: int = section.get("rewinds_until", self.context)
         self.position = 0
 
     @abstractmethod
     def step(self, tokens: np.ndarray, all_logits: bool) -> np.ndarray:
         """Run int64 [n], n ≤ prefill_chunk, at `self.position`: float32 [n or 1, vocabulary].
 
-        The cache may hold stale entries from `self.position` on, which must have no effect.
+        Cached entries from `self.position` on, and at position 0 all state, must have no effect.
         """
 
     def feed(self, tokens: Sequence[int], all_logits: bool = False) -> np.ndarray:
@@ -55,6 +60,11 @@ class DecoderSession(Session, ABC):
             self.position += len(chunk)
         return np.concatenate(logits)
 
-    def rewind(self, position: int = 0) -> None:
-        """Forget every token from `position` on."""
-        self.position = min(position, self.position)
+    def rewind(self, position: int = 0) -> int:
+        """Forget every token from `position` on, and return how many are left.
+
+        State that has overwritten its past can only go back to the start.
+        """
+        if position < self.position:
+            self.position = position if self.position <= self._rewinds_until else 0
+        return self.position

@@ -83,9 +83,8 @@ class Chat:
 
     def _generate(self, ids: list[int], limit: int, reply: Reply) -> Iterator[int]:
         same = [a == b for a, b in zip(ids[:-1], self._cached, strict=False)]
-        shared = min([*same, False].index(False), self.session.position)
+        shared = self.session.rewind([*same, False].index(False))
         del self._cached[shared:]
-        self.session.rewind(shared)
         logits, seconds = self._feed(ids[shared:])
         reply.prefill_tokens_per_second = (len(ids) - shared) / seconds
         decoding = 0.0

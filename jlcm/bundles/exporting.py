@@ -5,21 +5,18 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from jlcm.assets import TOKENIZER, stop_ids
 from jlcm.backends.contract import Backend, Exported, ExportOptions
 from jlcm.backends.registry import installed_backend, settle_options
+from jlcm.bundles.decoders import write_decoder
 from jlcm.bundles.flat import Flat, module_probes
 from jlcm.bundles.probes import PROBES
-from jlcm.bundles.reference import decoder_probes, self_check
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.errors import InputError, cause_of, warn
-from jlcm.planning.memory import bundle_plan, process_memory
 from jlcm.storage.atomic import require_space, staged_folder
-from jlcm.storage.folder import DECODER, MODULE, record_of, tensor_bytes_of
+from jlcm.storage.folder import MODULE, record_of, tensor_bytes_of
 from jlcm.storage.manifest import BUNDLE, write_manifest
-from jlcm.tokenizing.tokenizer import Tokenizer
 
 
 def export_bundle(
@@ -38,7 +35,7 @@ def export_bundle(
         for name, content in assets.items():
             (folder / name).write_bytes(content)
         if isinstance(model, LanguageModel):
-            exported, section = _write_decoder(model, backend, folder, options)
+            exported, section = write_decoder(model, backend, folder, options)
         else:
             exported, section = _write_module(Flat(model, example), backend, folder, options)
         body = {
@@ -54,35 +51,6 @@ def export_bundle(
         write_manifest(folder, BUNDLE, body)
     for note in exported.notes:
         warn(note)
-
-
-def _write_decoder(
-    model: LanguageModel, backend: Backend, folder: Path, options: ExportOptions
-) -> tuple[Exported, dict[str, Any]]:
-    config, assets = model.config, model.jlcm_assets
-    exported = backend.export_decoder(model, folder, options)
-    decoder_probes(model, options).save(folder / PROBES)
-    chat = None
-    if TOKENIZER in assets:
-        tokenizer = Tokenizer(assets)
-        chat = {"template": tokenizer.chat_template, "special_tokens": tokenizer.special_tokens}
-    dense = sum(w.numel() for w in model.weights().values() if isinstance(w, Tensor) and w.ndim > 1)
-    memory = process_memory(
-        config, backend, options, exported.weight_bytes, TOKENIZER in assets, dense
-    )
-    return exported, {
-        "kind": DECODER,
-        "decoder": {
-            "context": options.context,
-            "prefill_chunk": options.prefill_chunk,
-            "vocab_size": config.vocab_size,
-            "kv_bits": options.kv_bits,
-            "stop_ids": stop_ids(assets),
-        },
-        "chat": chat,
-        "plan": bundle_plan(memory, record_of(model).plan),
-        "self_check": self_check(model, options.context),
-    }
 
 
 def _write_module(

@@ -1,0 +1,44 @@
+"""What a language model adds to a bundle: its probes, and its sections of the manifest."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from jlcm.assets import TOKENIZER, stop_ids
+from jlcm.backends.contract import Backend, Exported, ExportOptions
+from jlcm.bundles.probes import PROBES
+from jlcm.bundles.reference import decoder_probes, self_check
+from jlcm.decoder.language_model import LanguageModel
+from jlcm.planning.memory import bundle_plan, process_memory
+from jlcm.storage.folder import DECODER, record_of
+from jlcm.tokenizing.tokenizer import Tokenizer
+
+
+def write_decoder(
+    model: LanguageModel, backend: Backend, folder: Path, options: ExportOptions
+) -> tuple[Exported, dict[str, Any]]:
+    config, assets = model.config, model.jlcm_assets
+    exported = backend.export_decoder(model, folder, options)
+    decoder_probes(model, options).save(folder / PROBES)
+    chat = None
+    if TOKENIZER in assets:
+        tokenizer = Tokenizer(assets)
+        chat = {"template": tokenizer.chat_template, "special_tokens": tokenizer.special_tokens}
+    dense = sum(w.numel() for w in model.weights().values() if isinstance(w, Tensor) and w.ndim > 1)
+    memory = process_memory(
+        config, backend, options, exported.weight_bytes, TOKENIZER in assets, dense
+    )
+    return exported, {
+        "kind": DECODER,
+        "decoder": {
+            "context": options.context,
+            "prefill_chunk": options.prefill_chunk,
+            "vocab_size": config.vocab_size,
+            "kv_bits": options.kv_bits,
+            "stop_ids": stop_ids(assets),
+        },
+        "chat": chat,
+        "plan": bundle_plan(memory, record_of(model).plan),
+        "self_check": self_check(model, options.context),
+    }
