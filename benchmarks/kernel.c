@@ -5,7 +5,7 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 
-enum { GROUP_ROWS = 8, MAX_THREADS = 64 };
+enum { GROUP_ROWS = 8 /* and twice that in a trellis, for the same bytes */, MAX_THREADS = 64 };
 enum { STREAMS = 8 /* that a thread reads side by side; one alone does not fill the bus */ };
 
 typedef struct team {
@@ -59,8 +59,8 @@ static void dismiss(team *t) {
 
 /* Apply `layers` layers, whose indices and codebooks follow each other in `weights`. */
 jlcm_status run_layers(const uint8_t *weights, const void *scales, const float *x, float *y,
-                       size_t layers, size_t rows, size_t columns, size_t bits, size_t tokens,
-                       size_t threads) {
+                       size_t layers, size_t rows, size_t columns, size_t bits, size_t trellis,
+                       size_t tokens, size_t threads) {
     team t = {0};
     gather(&t, threads);
     const jlcm_pool pool = {parallel_for, &t, threads};
@@ -71,9 +71,13 @@ jlcm_status run_layers(const uint8_t *weights, const void *scales, const float *
     jlcm_status status = JLCM_OK;
     for (size_t i = 0; i < layers && status == JLCM_OK; i++, weights += indices + codewords) {
         const int8_t *codebook = (const int8_t *)weights + indices;
-        const jlcm_palette palette = {rows,    GROUP_ROWS, (int)bits,     weights,
-                                      indices, codebook,   codewords,     scales,
-                                      rows,    y,          tokens * rows, rows};
+        const jlcm_palette palette = {rows,          GROUP_ROWS << trellis,
+                                      (int)bits,     weights,
+                                      indices,       codebook,
+                                      codewords,     scales,
+                                      rows,          y,
+                                      tokens * rows, rows,
+                                      trellis};
         status = jlcm_linear(&input, &palette, 1, scratch, size, &pool);
     }
     free(scratch);

@@ -34,7 +34,7 @@ def build(folder: Path) -> ctypes.CDLL:
     if not library.exists():
         subprocess.run([os.environ.get("CC", "cc"), *flags, *sources, "-o", library], check=True)
     native = ctypes.CDLL(str(library))
-    native.run_layers.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_size_t] * 6
+    native.run_layers.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_size_t] * 7
     native.read_bytes.argtypes = [ctypes.c_void_p] + [ctypes.c_size_t] * 2
     native.jlcm_isa_name.restype = ctypes.c_char_p
     return native
@@ -46,17 +46,20 @@ def our_pass(
     x: np.ndarray,
     layers: int,
     rows: int,
-    bits: int,
+    code: tuple[int, bool],
     threads: int,
 ) -> Callable[[], None]:
-    """Return a pass through the kernel, with column scales and mixing."""
+    """Return a pass through the kernel, with column scales and mixing.
+
+    `code` is the width, and whether it is a trellis.
+    """
     tokens, columns = x.shape
     scales = np.ones(max(rows, columns), np.float16)
     y = np.empty((tokens, rows), np.float32)
 
     def run() -> None:
         pointers = [array.ctypes.data for array in (weights, scales, x, y)]
-        if status := native.run_layers(*pointers, layers, rows, columns, bits, tokens, threads):
+        if status := native.run_layers(*pointers, layers, rows, columns, *code, tokens, threads):
             raise RuntimeError(f"the kernel refused the call with status {status}")
 
     return run
@@ -107,13 +110,13 @@ def table_row(
     layers = max(1, PASS_WEIGHTS // min(tokens, 8) // (rows * columns))
     x = RANDOM.standard_normal((tokens, columns), np.float32)
     read = partial(native.read_bytes, weights.ctypes.data, weights.size, args.threads)
-    ours = [our_pass(native, weights, x, layers, rows, bits, args.threads) for bits in args.bits]
+    ours = [our_pass(native, weights, x, layers, rows, code, args.threads) for code in args.codes]
     # Reading before each pass leaves every one of them the same cold caches.
     passes = [run for p in [int4_pass(x, layers, rows, args.threads), *ours] for run in (read, p)]
     seconds = median_seconds(passes, args.repeats)
     bandwidth, int4 = weights.size / statistics.median(seconds[::2]), seconds[1]
     cells = [shape, str(tokens), f"{int4 / layers * 1e6:.0f} µs"]
-    for bits, taken in zip(args.bits, seconds[3::2], strict=True):
+    for (bits, _), taken in zip(args.codes, seconds[3::2], strict=True):
         share = layers * rows * columns * bits / 8 / taken / bandwidth
         cells.append(f"{int4 / taken:.2f}×" + (f" ({share:.0%})" if tokens == 1 else ""))
     return f"| {' | '.join(cells)} | {bandwidth / 1e9:.0f} GB/s |"
@@ -125,18 +128,20 @@ def main() -> None:
     parser.add_argument("--shapes", nargs="+", default=["1536x576", "2048x2048", "2048x8192"])
     parser.add_argument("--tokens", nargs="+", type=int, default=[1, 32, 128])
     parser.add_argument("--bits", nargs="+", type=int, default=[2, 3, 4, 5, 6])
+    parser.add_argument("--trellis", nargs="*", type=int, default=[2, 3, 4], help="more widths")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=9)
     args = parser.parse_args()
+    args.codes = sorted([(b, False) for b in args.bits] + [(b, True) for b in args.trellis])
     with tempfile.TemporaryDirectory() as name:
         native = build(Path(name))
         path = Path(name) / "weights"
-        path.write_bytes(RANDOM.bytes(PASS_WEIGHTS * (max(args.bits) + 1) // 8))
+        path.write_bytes(RANDOM.bytes(PASS_WEIGHTS * (args.codes[-1][0] + 1) // 8))
         weights = np.memmap(path, mode="r")
         print(f"{native.jlcm_isa_name().decode()}, {args.threads} threads\n")
-        widths = " | ".join(f"{bits} bits" for bits in args.bits)
+        widths = " | ".join(f"{b} {'trellis' if t else 'bits'}" for b, t in args.codes)
         print(f"| Rows x columns | Tokens | MatMulNBits | {widths} | Plain read |")
-        print("|---" * (len(args.bits) + 4) + "|")
+        print("|---" * (len(args.codes) + 4) + "|")
         for tokens in args.tokens:
             for shape in args.shapes:
                 print(table_row(native, weights, shape, tokens, args), flush=True)

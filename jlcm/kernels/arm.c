@@ -164,27 +164,31 @@ JLCM_NEON JLCM_INLINE void interleave(int planes, const int8x16_t *v, int8_t *ou
     }
 }
 
-JLCM_NEON JLCM_INLINE void unpack_width(int bits, const jlcm_band *band, size_t column,
-                                        size_t blocks, jlcm_tile *tile) {
+JLCM_NEON JLCM_INLINE void unpack_code(int bits, bool trellis, const jlcm_band *band, size_t column,
+                                       size_t blocks, jlcm_tile *restrict tile) {
     const size_t step = 16 * (size_t)jlcm_arm_planes(bits);
     for (size_t r = 0; r < JLCM_BAND; r++) {
         for (size_t j = 0; j < blocks * JLCM_BLOCK; j += step) {
+            jlcm_arm_packed packed[JLCM_HISTORY + 1], *row = packed + JLCM_HISTORY;
+            JLCM_UNROLL
+            for (int i = trellis ? -JLCM_HISTORY : 0; i <= 0; i++) {
+                row[i] =
+                    jlcm_arm_load(bits, (band->indices + r)[i] + (column + j) / 8 * (size_t)bits);
+            }
             int8x16_t planes[8];
-            jlcm_arm_decode(bits, band->codebooks[r],
-                            band->indices[r] + (column + j) / 8 * (size_t)bits, planes);
+            jlcm_arm_decode(bits, trellis, band->codebooks[r], row, planes);
             interleave(jlcm_arm_planes(bits), planes, &tile->weights[r][j]);
         }
     }
 }
 
 JLCM_NEON void jlcm_arm_unpack(const jlcm_band *band, size_t column, size_t blocks,
-                               jlcm_tile *tile) {
-    JLCM_FOR_WIDTH(band->bits, unpack_width, band, column, blocks, tile)
-}
+                               jlcm_tile *tile){
+    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)}
 
 /* Transposes four rows by four tokens at a time. */
-JLCM_NEON void jlcm_arm_store(const jlcm_sums *sums, const float *scales, float *output,
-                              size_t stride) {
+JLCM_NEON
+    void jlcm_arm_store(const jlcm_sums *sums, const float *scales, float *output, size_t stride) {
     for (size_t token = 0; token < JLCM_PANEL; token += 4) {
         for (size_t row = 0; row < JLCM_BAND; row += 4) {
             const float32x4x2_t even = vzipq_f32(vld1q_f32(&sums->values[row][token]),

@@ -99,37 +99,66 @@ JLCM_NEON JLCM_INLINE uint16x8_t jlcm_arm_field_words(int width, const uint8_t *
     return vshlq_u16(vreinterpretq_u16_u8(words), vreinterpretq_s16_u16(-(bit & 7)));
 }
 
-/* Decode 16 * planes columns. */
-JLCM_NEON JLCM_INLINE void jlcm_arm_decode(int bits, const int8_t *codebook, const uint8_t *packed,
-                                           int8x16_t *planes) {
-    const int count = jlcm_arm_planes(bits);
-    const uint8x16_t mask = vdupq_n_u8((uint8_t)((1 << bits) - 1));
-    if (bits == 5 || bits == 7) {
-        const uint16x8_t a = jlcm_arm_field_words(count * bits, packed);
-        const uint16x8_t b = jlcm_arm_field_words(count * bits, packed + count * bits);
-        planes[0] =
-            jlcm_arm_look_up(bits, codebook, vcombine_u8(vmovn_u16(a), vmovn_u16(b)) & mask);
-        if (bits == 5) {
-            planes[1] = jlcm_arm_look_up(bits, codebook,
-                                         vcombine_u8(vshrn_n_u16(a, 5), vshrn_n_u16(b, 5)) & mask);
-        }
-        return;
+/* The indices of 16 * planes columns of one row, as bytes of which the planes are cut. */
+typedef struct jlcm_arm_packed {
+    uint8x16_t bytes[3];
+} jlcm_arm_packed;
+
+JLCM_NEON JLCM_INLINE jlcm_arm_packed jlcm_arm_load(int bits, const uint8_t *packed) {
+    if (bits == 5 || bits == 7) { /* a byte for each index */
+        const int width = jlcm_arm_planes(bits) * bits;
+        const uint16x8_t a = jlcm_arm_field_words(width, packed);
+        const uint16x8_t b = jlcm_arm_field_words(width, packed + width);
+        return (jlcm_arm_packed){{vcombine_u8(vmovn_u16(a), vmovn_u16(b)),
+                                  vcombine_u8(vshrn_n_u16(a, 5), vshrn_n_u16(b, 5))}};
     }
     /* One byte, or three that the load pulls apart, hold a whole number of indices. */
-    uint8x16x3_t bytes = {0};
     if (bits % 3 == 0) {
-        bytes = vld3q_u8(packed);
-    } else {
-        bytes.val[0] = vld1q_u8(packed);
+        const uint8x16x3_t three = vld3q_u8(packed);
+        return (jlcm_arm_packed){{three.val[0], three.val[1], three.val[2]}};
     }
+    return (jlcm_arm_packed){{vld1q_u8(packed)}};
+}
+
+/* One plane's indices, each at the bottom of a byte, with other bits above it. */
+JLCM_NEON JLCM_INLINE uint8x16_t jlcm_arm_cut(int bits, const jlcm_arm_packed *row, int plane) {
+    const int bit = plane * (bits == 5 ? 8 : bits), byte = bit / 8, shift = bit % 8;
+    const uint8x16_t start = row->bytes[byte] >> (uint8_t)shift;
+    return shift + bits > 8 ? start | row->bytes[byte + 1] << (uint8_t)(8 - shift) : start;
+}
+
+/* One plane's positions in a trellis. `low` has the exclusive-ors of the indices, and `above` the
+ * indices two rows up. */
+JLCM_NEON JLCM_INLINE uint8x16_t jlcm_arm_positions(int bits, const jlcm_arm_packed *low,
+                                                    const jlcm_arm_packed *above, int plane) {
+    const uint8x16_t own = low->bytes[0], up = above->bytes[0];
+    switch (bits) {
+    case 3: return vsliq_n_u8(jlcm_arm_cut(3, low, plane), jlcm_arm_cut(3, above, plane) & 1, 3);
+    case 4: return plane ? vsriq_n_u8(up & 0x10, own, 4) : vsliq_n_u8(own, up & 1, 4);
+    case 5: return vsliq_n_u8(jlcm_arm_cut(5, low, plane), jlcm_arm_cut(5, above, plane) & 1, 5);
+    }
+    /* Every other index makes room for its neighbour's top bit. */
+    const uint8x16_t kept = vdupq_n_u8(jlcm_even_indices(bits));
+    const uint8x16_t pairs = plane % 2 ? vbslq_u8(kept, own >> (uint8_t)bits, up)
+                                       : vbslq_u8(kept, own, up << (uint8_t)bits);
+    return pairs >> (uint8_t)(plane / 2 * 2 * bits) & (uint8_t)((2 << bits) - 1);
+}
+
+/* The planes of codewords of `row`, which in a trellis has the rows above it before it. */
+JLCM_NEON JLCM_INLINE void jlcm_arm_decode(int bits, bool trellis, const int8_t *codebook,
+                                           const jlcm_arm_packed *row, int8x16_t *planes) {
+    jlcm_arm_packed low = *row;
+    JLCM_UNROLL
+    for (int i = 0; i < (trellis ? 3 : 0); i++) {
+        low.bytes[i] ^= row[-1].bytes[i] ^ row[-3].bytes[i];
+    }
+    const int count = jlcm_arm_planes(bits);
     JLCM_UNROLL
     for (int p = 0; p < count; p++) {
-        const int byte = p * bits / 8, shift = p * bits % 8;
-        uint8x16_t indices = bytes.val[byte] >> (uint8_t)shift;
-        if (shift + bits > 8) {
-            indices |= bytes.val[byte + 1] << (uint8_t)(8 - shift);
-        }
-        planes[p] = jlcm_arm_look_up(bits, codebook, shift + bits == 8 ? indices : indices & mask);
+        const uint8x16_t positions = trellis
+                                         ? jlcm_arm_positions(bits, &low, row - 2, p)
+                                         : jlcm_arm_cut(bits, &low, p) & (uint8_t)((1 << bits) - 1);
+        planes[p] = jlcm_arm_look_up(bits + trellis, codebook, positions);
     }
 }
 #endif

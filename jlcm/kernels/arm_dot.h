@@ -7,8 +7,8 @@ enum { ROWS = 4 /* that share each load of activations */ };
 enum { ROWS = 2 /* there are half as many registers */ };
 #endif
 
-TARGET JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const int8x16_t *arranged,
-                                  float *sums) {
+TARGET JLCM_INLINE void dot_code(int bits, bool trellis, const jlcm_band *band,
+                                 const int8x16_t *arranged, float *sums) {
     const int planes = jlcm_arm_planes(bits);
     const size_t step = (size_t)(2 * planes * bits);
     for (size_t first = 0; first < band->rows; first += ROWS) {
@@ -17,10 +17,16 @@ TARGET JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const int8x16
         const int8x16_t *x = arranged;
         for (size_t byte = 0; byte < band->row_bytes; byte += step, x += planes + 1) {
             jlcm_prefetch_rows(rows[0], ROWS, band->row_bytes, byte, step);
+            jlcm_arm_packed packed[JLCM_HISTORY + ROWS], *row = packed + JLCM_HISTORY;
+            JLCM_UNROLL
+            for (int r = trellis ? -JLCM_HISTORY : 0; r < 0; r++) {
+                row[r] = jlcm_arm_load(bits, rows[r] + byte);
+            }
             JLCM_UNROLL
             for (size_t r = 0; r < ROWS; r++) {
                 int8x16_t weights[8];
-                jlcm_arm_decode(bits, band->codebooks[first + r], rows[r] + byte, weights);
+                row[r] = jlcm_arm_load(bits, rows[r] + byte);
+                jlcm_arm_decode(bits, trellis, band->codebooks[first + r], row + r, weights);
                 totals[r] = jlcm_arm_add_scaled(totals[r], products(planes, weights, x),
                                                 vreinterpretq_f32_s8(x[planes]));
             }
@@ -36,5 +42,5 @@ TARGET JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const int8x16
 }
 
 TARGET static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]) {
-    JLCM_FOR_WIDTH(band->bits, dot_width, band, arranged, sums)
+    JLCM_FOR_CODE(band, dot_code, band, arranged, sums)
 }

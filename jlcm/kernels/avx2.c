@@ -21,13 +21,18 @@ JLCM_AVX2 JLCM_INLINE __m256i field_words(int width, __m256i bytes, int odd, int
     return _mm256_mullo_epi16(_mm256_shuffle_epi8(bytes, load(sources)), load(factors));
 }
 
+/* The bytes that hold 32 fields of `width` bits, with 16 fields in each half. */
+JLCM_AVX2 JLCM_INLINE __m256i load_packed(int width, const uint8_t *packed) {
+    return width == 8 ? load(packed)
+                      : _mm256_set_m128i(_mm_loadu_si128((const void *)(packed + 2 * width)),
+                                         _mm_loadu_si128((const void *)packed));
+}
+
 /* 32 fields of `width` bits, one at the bottom of each byte, with other bits above it. */
-JLCM_AVX2 JLCM_INLINE __m256i load_fields(int width, const uint8_t *packed) {
+JLCM_AVX2 JLCM_INLINE __m256i cut_fields(int width, __m256i bytes) {
     if (width == 8) {
-        return load(packed);
+        return bytes;
     }
-    const __m256i bytes = _mm256_set_m128i(_mm_loadu_si128((const void *)(packed + 2 * width)),
-                                           _mm_loadu_si128((const void *)packed));
     /* Up to 6 bits, an even field's word has room for the odd field too. */
     const int at = width <= 6 ? 16 - 2 * width : 8;
     const __m256i even = field_words(width, bytes, 0, at);
@@ -58,6 +63,28 @@ JLCM_AVX2 JLCM_INLINE __m256i look_up(int bits, const int8_t *codebook, __m256i 
         }
     }
     return found[0];
+}
+
+/* The same for a trellis. `low` has the exclusive-ors of the indices, and `above` the indices two
+ * rows up, which choose a half of the codebook. */
+JLCM_AVX2 JLCM_INLINE __m256i look_up_trellis(int bits, const int8_t *codebook, __m256i low,
+                                              __m256i above, int plane) {
+    if (bits >= 4) {
+        return _mm256_blendv_epi8(look_up(bits, codebook, low, plane),
+                                  look_up(bits, codebook + (1 << bits), low, plane),
+                                  _mm256_slli_epi16(above, 7 - plane * bits));
+    }
+    /* Every other index makes room for its neighbour's top bit. Bit 7 would clear a codeword. */
+    const __m256i kept = _mm256_set1_epi8((char)jlcm_even_indices(bits));
+    const __m256i tops = _mm256_set1_epi8((char)(~jlcm_even_indices(bits) & 0x7f));
+    const __m256i pairs =
+        _mm256_or_si256(_mm256_and_si256(plane % 2 ? _mm256_srli_epi16(low, bits) : low, kept),
+                        _mm256_and_si256(plane % 2 ? above : _mm256_slli_epi16(above, bits), tops));
+    const __m256i positions =
+        plane < 2 ? pairs
+                  : _mm256_and_si256(_mm256_srli_epi16(pairs, 2 * bits), _mm256_set1_epi8(15));
+    return _mm256_shuffle_epi8(
+        _mm256_broadcastsi128_si256(jlcm_x86_small_codebook(bits + 1, codebook)), positions);
 }
 
 /* Each lane's sum of four products. */
@@ -107,8 +134,8 @@ JLCM_AVX2 static void *arrange(const jlcm_span *span, int bits, void *arranged) 
     return next;
 }
 
-JLCM_AVX2 JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const __m256i *arranged,
-                                     float *sums) {
+JLCM_AVX2 JLCM_INLINE void dot_code(int bits, bool trellis, const jlcm_band *band,
+                                    const __m256i *arranged, float *sums) {
     const int planes = jlcm_x86_planes(bits);
     const size_t step = (size_t)(4 * planes * bits);
     for (size_t first = 0; first < band->rows; first += ROWS) {
@@ -117,13 +144,22 @@ JLCM_AVX2 JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const __m2
         const __m256i *x = arranged;
         for (size_t byte = 0; byte < band->row_bytes; byte += step, x += planes + 1) {
             jlcm_prefetch_rows(rows[0], ROWS, band->row_bytes, byte, step);
+            __m256i fields[JLCM_HISTORY + ROWS], *f = fields + JLCM_HISTORY;
             JLCM_UNROLL
-            for (size_t r = 0; r < ROWS; r++) {
-                const __m256i fields = load_fields(planes * bits, rows[r] + byte);
+            for (int r = trellis ? -JLCM_HISTORY : 0; r < 0; r++) {
+                f[r] = cut_fields(planes * bits, load_packed(planes * bits, rows[r] + byte));
+            }
+            JLCM_UNROLL
+            for (int r = 0; r < ROWS; r++) {
+                const int8_t *codebook = band->codebooks[first + (size_t)r];
+                f[r] = cut_fields(planes * bits, load_packed(planes * bits, rows[r] + byte));
                 __m256i sum = _mm256_setzero_si256();
                 JLCM_UNROLL
                 for (int p = 0; p < planes; p++) {
-                    const __m256i weights = look_up(bits, band->codebooks[first + r], fields, p);
+                    const __m256i weights =
+                        trellis ? look_up_trellis(bits, codebook, f[r] ^ f[r - 1] ^ f[r - 3],
+                                                  f[r - 2], p)
+                                : look_up(bits, codebook, f[r], p);
                     sum = _mm256_add_epi32(sum, products(weights, x[p]));
                 }
                 totals[r] = _mm256_fmadd_ps(_mm256_cvtepi32_ps(sum), _mm256_castsi256_ps(x[planes]),
@@ -134,30 +170,40 @@ JLCM_AVX2 JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const __m2
     }
 }
 
-JLCM_AVX2 static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]) {
-    JLCM_FOR_WIDTH(band->bits, dot_width, band, arranged, sums)
+JLCM_AVX2 static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]){
+    JLCM_FOR_CODE(band, dot_code, band, arranged, sums)}
+
+/* The codewords of the 32 columns from `byte` on. */
+JLCM_AVX2 JLCM_INLINE __m256i
+    decode(int bits, bool trellis, const int8_t *codebook, const uint8_t *const *row, size_t byte) {
+    const __m256i own = load_packed(bits, row[0] + byte);
+    if (!trellis) {
+        return look_up(bits, codebook, cut_fields(bits, own), 0);
+    }
+    const __m256i low = own ^ load_packed(bits, row[-1] + byte) ^ load_packed(bits, row[-3] + byte);
+    return look_up_trellis(bits, codebook, cut_fields(bits, low),
+                           cut_fields(bits, load_packed(bits, row[-2] + byte)), 0);
 }
 
-JLCM_AVX2 JLCM_INLINE void unpack_width(int bits, const jlcm_band *band, size_t column,
-                                        size_t blocks, jlcm_tile *tile) {
+JLCM_AVX2 JLCM_INLINE void unpack_code(int bits, bool trellis, const jlcm_band *band, size_t column,
+                                       size_t blocks, jlcm_tile *restrict tile) {
     for (size_t r = 0; r < JLCM_BAND; r++) {
         const int8_t *codebook = band->codebooks[r];
-        const uint8_t *packed = band->indices[r] + column / 8 * (size_t)bits;
-        for (size_t j = 0; j < blocks * JLCM_BLOCK; j += 32, packed += 4 * bits) {
+        size_t byte = column / 8 * (size_t)bits;
+        for (size_t j = 0; j < blocks * JLCM_BLOCK; j += 32, byte += 4 * (size_t)bits) {
             _mm256_storeu_si256((void *)&tile->weights[r][j],
-                                look_up(bits, codebook, load_fields(bits, packed), 0));
+                                decode(bits, trellis, codebook, band->indices + r, byte));
         }
     }
 }
 
-JLCM_AVX2 static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile) {
-    JLCM_FOR_WIDTH(band->bits, unpack_width, band, column, blocks, tile)
-}
+JLCM_AVX2 static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile){
+    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)}
 
 /* Eight rows by the eight tokens from `lane` on. */
-JLCM_AVX2 JLCM_INLINE void multiply_block(const jlcm_tile *tile, size_t first, size_t column,
-                                          const jlcm_panel_block *block, size_t lane,
-                                          jlcm_sums *sums) {
+JLCM_AVX2 JLCM_INLINE
+    void multiply_block(const jlcm_tile *tile, size_t first, size_t column,
+                        const jlcm_panel_block *block, size_t lane, jlcm_sums *sums) {
     __m256i sum[8] = {0};
     JLCM_NO_UNROLL
     for (size_t quad = 0; quad < JLCM_BLOCK / 4; quad++) {

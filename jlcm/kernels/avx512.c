@@ -8,6 +8,7 @@
         target("avx2,fma,f16c,avx512f,avx512bw,avx512dq,avx512vl,avx512vbmi,avx512vnni")))
 
 enum { ROWS = 4 /* that share each load of activations on the one-token path */ };
+enum { XOR3 = 0x96, SELECT = 0xe4 /* c ? a : b */ }; /* truth tables for vpternlog */
 
 /* The bytes 0 to 63. */
 TARGET JLCM_INLINE __m512i counting(void) {
@@ -20,11 +21,14 @@ TARGET JLCM_INLINE __m512i biased(__m512i codewords) {
     return _mm512_xor_si512(codewords, _mm512_set1_epi8(-128));
 }
 
+/* The bytes that hold 64 fields of `width` bits. */
+TARGET JLCM_INLINE __m512i load_packed(int width, const uint8_t *packed) {
+    return width <= 4 ? _mm512_castsi256_si512(_mm256_loadu_si256((const void *)packed))
+                      : _mm512_loadu_si512(packed);
+}
+
 /* 64 fields of `width` bits, one at the bottom of each byte, with other bits above it. */
-TARGET JLCM_INLINE __m512i load_fields(int width, const uint8_t *packed) {
-    const __m512i bytes = width <= 4
-                              ? _mm512_castsi256_si512(_mm256_loadu_si256((const void *)packed))
-                              : _mm512_loadu_si512(packed);
+TARGET JLCM_INLINE __m512i cut_fields(int width, __m512i bytes) {
     if (width == 8) {
         return bytes;
     }
@@ -77,6 +81,22 @@ TARGET JLCM_INLINE __m512i look_up(int bits, const table *t, __m512i fields, int
     return _mm512_mask_blend_epi8(_mm512_movepi8_mask(fields), low, high);
 }
 
+/* The same for a trellis, whose table has one bit more. `low` has the exclusive-ors of the indices,
+ * and `above` the indices two rows up. Every other index makes room for its neighbour's top bit. */
+TARGET JLCM_INLINE __m512i look_up_trellis(int bits, const table *t, __m512i low, __m512i above,
+                                           int plane) {
+    const __m512i kept = _mm512_set1_epi8((char)jlcm_even_indices(bits));
+    const __m512i pairs = _mm512_ternarylogic_epi32(
+        plane % 2 ? _mm512_srli_epi16(low, (uint8_t)bits) : low,
+        plane % 2 ? above : _mm512_slli_epi16(above, (uint8_t)bits), kept, SELECT);
+    const __m512i positions = plane < 2 ? pairs : _mm512_srli_epi16(pairs, (uint8_t)(2 * bits));
+    return _mm512_permutexvar_epi8(positions, t->parts[0]);
+}
+
+TARGET JLCM_INLINE __m512i xor3(__m512i a, __m512i b, __m512i c) {
+    return _mm512_ternarylogic_epi32(a, b, c, XOR3);
+}
+
 /* For each 64 * planes columns: the planes, each lane's starting sum, and each lane's scale. */
 TARGET JLCM_INLINE void arrange_width(int bits, const jlcm_span *span, __m512i **next) {
     const int planes = jlcm_x86_planes(bits);
@@ -112,8 +132,8 @@ TARGET static void *arrange(const jlcm_span *span, int bits, void *arranged) {
     return next;
 }
 
-TARGET JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const __m512i *arranged,
-                                  float *sums) {
+TARGET JLCM_INLINE void dot_code(int bits, bool trellis, const jlcm_band *band,
+                                 const __m512i *arranged, float *sums) {
     const int planes = jlcm_x86_planes(bits);
     const size_t step = (size_t)(8 * planes * bits);
     for (size_t first = 0; first < band->rows; first += ROWS) {
@@ -122,19 +142,27 @@ TARGET JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const __m512i
         __m512 totals[ROWS];
         JLCM_UNROLL
         for (size_t r = 0; r < ROWS; r++) {
-            tables[r] = load_table(bits, band->codebooks[first + r]);
+            tables[r] = load_table(bits + trellis, band->codebooks[first + r]);
             totals[r] = _mm512_setzero_ps();
         }
         const __m512i *x = arranged;
         for (size_t byte = 0; byte < band->row_bytes; byte += step, x += planes + 2) {
             jlcm_prefetch_rows(rows[0], ROWS, band->row_bytes, byte, step);
+            __m512i fields[JLCM_HISTORY + ROWS], *f = fields + JLCM_HISTORY;
             JLCM_UNROLL
-            for (size_t r = 0; r < ROWS; r++) {
-                const __m512i fields = load_fields(planes * bits, rows[r] + byte);
+            for (int r = trellis ? -JLCM_HISTORY : 0; r < ROWS; r++) {
+                f[r] = cut_fields(planes * bits, load_packed(planes * bits, rows[r] + byte));
+            }
+            JLCM_UNROLL
+            for (int r = 0; r < ROWS; r++) {
                 __m512i sum = x[planes];
                 JLCM_UNROLL
                 for (int p = 0; p < planes; p++) {
-                    sum = _mm512_dpbusd_epi32(sum, look_up(bits, &tables[r], fields, p), x[p]);
+                    const __m512i weights =
+                        trellis ? look_up_trellis(bits, &tables[r], xor3(f[r], f[r - 1], f[r - 3]),
+                                                  f[r - 2], p)
+                                : look_up(bits, &tables[r], f[r], p);
+                    sum = _mm512_dpbusd_epi32(sum, weights, x[p]);
                 }
                 totals[r] = _mm512_fmadd_ps(_mm512_cvtepi32_ps(sum),
                                             _mm512_castsi512_ps(x[planes + 1]), totals[r]);
@@ -150,25 +178,36 @@ TARGET JLCM_INLINE void dot_width(int bits, const jlcm_band *band, const __m512i
     }
 }
 
-TARGET static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]) {
-    JLCM_FOR_WIDTH(band->bits, dot_width, band, arranged, sums)
+TARGET static void dot(const jlcm_band *band, const void *arranged,
+                       float sums[JLCM_BAND]){JLCM_FOR_CODE(band, dot_code, band, arranged, sums)}
+
+/* The codewords of the 64 columns from `byte` on. */
+TARGET JLCM_INLINE __m512i
+    decode(int bits, bool trellis, const table *t, const uint8_t *const *row, size_t byte) {
+    const __m512i own = load_packed(bits, row[0] + byte);
+    if (!trellis) {
+        return look_up(bits, t, cut_fields(bits, own), 0);
+    }
+    const __m512i low =
+        xor3(own, load_packed(bits, row[-1] + byte), load_packed(bits, row[-3] + byte));
+    return look_up_trellis(bits, t, cut_fields(bits, low),
+                           cut_fields(bits, load_packed(bits, row[-2] + byte)), 0);
 }
 
-TARGET JLCM_INLINE void unpack_width(int bits, const jlcm_band *band, size_t column, size_t blocks,
-                                     jlcm_tile *tile) {
+TARGET JLCM_INLINE void unpack_code(int bits, bool trellis, const jlcm_band *band, size_t column,
+                                    size_t blocks, jlcm_tile *restrict tile) {
     for (size_t r = 0; r < JLCM_BAND; r++) {
-        const table t = load_table(bits, band->codebooks[r]);
-        const uint8_t *packed = band->indices[r] + column / 8 * (size_t)bits;
-        for (size_t j = 0; j < blocks * JLCM_BLOCK; j += 64, packed += 8 * bits) {
+        const table t = load_table(bits + trellis, band->codebooks[r]);
+        size_t byte = column / 8 * (size_t)bits;
+        for (size_t j = 0; j < blocks * JLCM_BLOCK; j += 64, byte += 8 * (size_t)bits) {
             _mm512_storeu_si512(&tile->weights[r][j],
-                                look_up(bits, &t, load_fields(bits, packed), 0));
+                                decode(bits, trellis, &t, band->indices + r, byte));
         }
     }
 }
 
-TARGET static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile) {
-    JLCM_FOR_WIDTH(band->bits, unpack_width, band, column, blocks, tile)
-}
+TARGET static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile){
+    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)}
 
 /* Eight vectors of sums, which hide the latency of vpdpbusd: `count` panels by 8 / count rows. */
 TARGET JLCM_INLINE void multiply_panels(size_t count, const jlcm_tile *tile, size_t blocks,

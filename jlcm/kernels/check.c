@@ -23,11 +23,11 @@ static jlcm_status check_input(const jlcm_input *input) {
     return JLCM_OK;
 }
 
-static jlcm_status check_weights(const jlcm_palette *palette, size_t columns) {
+static jlcm_status check_codes(const jlcm_palette *palette, size_t columns) {
     if (palette->rows == 0 || palette->group_rows == 0) {
         return JLCM_BAD_SHAPE;
     }
-    if (palette->bits < 1 || palette->bits > 8) {
+    if (palette->bits < 1 || palette->bits > (palette->trellis ? JLCM_MAX_TRELLIS_BITS : 8)) {
         return JLCM_BAD_BITS;
     }
     if (!is_product(palette->indices_count, palette->rows,
@@ -35,14 +35,33 @@ static jlcm_status check_weights(const jlcm_palette *palette, size_t columns) {
         return JLCM_BAD_INDICES_SIZE;
     }
     const size_t groups = jlcm_ceil_div(palette->rows, palette->group_rows);
-    if (!is_product(palette->codebook_count, groups, (size_t)1 << palette->bits)) {
+    if (!is_product(palette->codebook_count, groups, jlcm_codebook_start(palette, 1))) {
         return JLCM_BAD_CODEBOOK_SIZE;
     }
+    return palette->indices && palette->codebook ? JLCM_OK : JLCM_NULL_POINTER;
+}
+
+static jlcm_status check_weights(const jlcm_palette *palette, size_t columns) {
+    const jlcm_status status = check_codes(palette, columns);
+    if (status != JLCM_OK) {
+        return status;
+    }
+    const size_t groups = jlcm_ceil_div(palette->rows, palette->group_rows);
     if (palette->row_scale_count != palette->rows && palette->row_scale_count != groups) {
         return JLCM_BAD_ROW_SCALE_SIZE;
     }
-    return palette->indices && palette->codebook && palette->row_scale ? JLCM_OK
-                                                                       : JLCM_NULL_POINTER;
+    return palette->row_scale ? JLCM_OK : JLCM_NULL_POINTER;
+}
+
+jlcm_status jlcm_check_row(const jlcm_palette *palette, size_t columns, size_t row,
+                           const float *codewords) {
+    if (!palette || !codewords) {
+        return JLCM_NULL_POINTER;
+    }
+    if (columns == 0 || columns > JLCM_MAX_COLUMNS) {
+        return JLCM_BAD_SHAPE;
+    }
+    return row < palette->rows ? check_codes(palette, columns) : JLCM_BAD_ROW;
 }
 
 static jlcm_status check_output(const jlcm_palette *palette, size_t tokens) {
@@ -117,15 +136,17 @@ const char *jlcm_status_message(jlcm_status status) {
     case JLCM_NULL_POINTER: return "a required pointer is null";
     case JLCM_BAD_PALETTE_COUNT: return "a call takes 1 to 3 palettes";
     case JLCM_BAD_SHAPE: return "rows and group_rows must be at least 1, and columns 1 to 4194304";
-    case JLCM_BAD_BITS: return "bits must be 1 to 8";
+    case JLCM_BAD_BITS: return "bits must be 1 to 8, or 1 to 5 in a trellis";
     case JLCM_BAD_INPUT_SIZE: return "the input holds fewer than tokens * columns values";
     case JLCM_BAD_COLUMN_SCALE_SIZE: return "column_scale must be empty or hold one value a column";
     case JLCM_BAD_INDICES_SIZE: return "indices must hold rows * ceil(columns * bits / 8) bytes";
     case JLCM_BAD_CODEBOOK_SIZE:
-        return "codebook must hold ceil(rows / group_rows) * 2^bits values";
+        return "codebook must hold ceil(rows / group_rows) * 2^bits values, or twice that in a "
+               "trellis";
     case JLCM_BAD_ROW_SCALE_SIZE: return "row_scale must hold one value a row or one a group";
     case JLCM_BAD_OUTPUT_SIZE:
         return "the output or its stride is too small for tokens * rows values";
+    case JLCM_BAD_ROW: return "the palette has no such row";
     case JLCM_BAD_SCRATCH_SIZE: return "the scratch is smaller than jlcm_scratch_size asks for";
     case JLCM_UNAVAILABLE_ISA: return "this CPU or build does not have that instruction set";
     case JLCM_BAD_HEADS:

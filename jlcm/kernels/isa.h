@@ -36,6 +36,16 @@
     case 7: function(7, __VA_ARGS__); break;                                                       \
     default: function(8, __VA_ARGS__);                                                             \
     }
+/* The same, with whether the band is a trellis as a second constant. */
+#define JLCM_FOR_CODE(band, function, ...)                                                         \
+    switch (band->trellis ? band->bits : 0) {                                                      \
+    case 0: JLCM_FOR_WIDTH(band->bits, function, false, __VA_ARGS__) break;                        \
+    case 1: function(1, true, __VA_ARGS__); break;                                                 \
+    case 2: function(2, true, __VA_ARGS__); break;                                                 \
+    case 3: function(3, true, __VA_ARGS__); break;                                                 \
+    case 4: function(4, true, __VA_ARGS__); break;                                                 \
+    default: function(5, true, __VA_ARGS__);                                                       \
+    }
 #else
 #define JLCM_INLINE static inline
 #define JLCM_UNROLL
@@ -76,6 +86,7 @@ enum {
     JLCM_MIX = 64,     /* width of the Hadamard transform */
     JLCM_SPAN = 256,   /* columns that are quantised, or unpacked, at a time */
     JLCM_BAND = 32,    /* rows that are computed at a time */
+    JLCM_HISTORY = 3,  /* rows above its own on which a position in a trellis depends */
     JLCM_PANEL = 16,   /* tokens that lie side by side in the tiled path */
     JLCM_SLACK = 128,  /* bytes that a kernel may read past the end of a row */
     JLCM_ARRANGED = 3, /* most bytes that `arrange` may write for each column */
@@ -102,12 +113,13 @@ typedef struct jlcm_panel {
 
 /* Consecutive rows of a palette. Entries past `rows` repeat the last, so kernels may round up. */
 typedef struct jlcm_band {
-    const uint8_t *indices[JLCM_BAND];
+    const uint8_t *const *indices; /* of each row; in a trellis, from -JLCM_HISTORY on */
     const int8_t *codebooks[JLCM_BAND];
     size_t rows;
     size_t columns;
     size_t row_bytes;
     int bits;
+    bool trellis;
 } jlcm_band;
 
 /* The codewords of one span of a band. */
@@ -165,9 +177,19 @@ static inline size_t jlcm_cache_width(size_t head_dim) {
     return jlcm_ceil_div(head_dim, 16) * 16;
 }
 
+/* Where the codebook of a group of rows starts. */
+static inline size_t jlcm_codebook_start(const jlcm_palette *palette, size_t group) {
+    return group << (palette->bits + palette->trellis);
+}
+
 /* How many blocks of the span at `column` hold any of the `columns`. */
 static inline size_t jlcm_span_blocks(size_t columns, size_t column) {
     return jlcm_ceil_div(jlcm_min(columns - column, JLCM_SPAN), JLCM_BLOCK);
+}
+
+/* The bits of a byte that belong to its first, third, fifth and seventh index. */
+JLCM_INLINE uint8_t jlcm_even_indices(int bits) {
+    return (uint8_t)(bits == 1 ? 0x55 : bits == 2 ? 0x33 : (1 << bits) - 1);
 }
 
 /* Four codewords as one lane. */

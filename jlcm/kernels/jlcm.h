@@ -1,7 +1,12 @@
 /* Linear layers on packed codebook weights, and attention, with no framework and no allocation.
  *
- *   y[t, i] = row_scale(i) * sum_j codebook[i / group_rows][index[i, j]] / 128
+ *   y[t, i] = row_scale(i) * sum_j codebook[i / group_rows][position[i, j]] / 128
  *                                  * mix(column_scale * x[t])[j]
+ *
+ * In a plain palette, a position is the stored index. In a trellis palette it has one bit more, and
+ * also depends on the three indices above it, which are 0 above the first row:
+ *
+ *   position[i] = (index[i] ^ index[i - 1] ^ index[i - 3]) + ((index[i - 2] & 1) << bits)
  *
  * The mixed activations are rounded to int8 in blocks of 32 columns, the same way on every
  * instruction set. A NaN or an infinity in a token makes that token's outputs non-finite.
@@ -20,6 +25,7 @@ extern "C" {
 
 #define JLCM_MAX_PALETTES 3
 #define JLCM_MAX_COLUMNS (1 << 22)
+#define JLCM_MAX_TRELLIS_BITS 5
 #define JLCM_MAX_HEAD 512
 
 typedef enum jlcm_status {
@@ -39,7 +45,8 @@ typedef enum jlcm_status {
     JLCM_BAD_HEADS,
     JLCM_BAD_ATTENTION_SIZE,
     JLCM_BAD_CACHE_SIZE,
-    JLCM_CACHE_FULL
+    JLCM_CACHE_FULL,
+    JLCM_BAD_ROW
 } jlcm_status;
 
 /* What the palettes of one call share. Every `_count` is in elements, not bytes. */
@@ -57,17 +64,18 @@ typedef struct jlcm_input {
 typedef struct jlcm_palette {
     size_t rows;
     size_t group_rows; /* rows that share a codebook; the last group may be short */
-    int bits;          /* 1 to 8 */
+    int bits;          /* of a stored index: 1 to 8, or to JLCM_MAX_TRELLIS_BITS in a trellis */
     /* [rows, ceil(columns * bits / 8)]: each row is a little-endian bit stream. */
     const uint8_t *indices;
     size_t indices_count;
-    const int8_t *codebook; /* [ceil(rows / group_rows), 2^bits], from -127 to 127 */
+    const int8_t *codebook; /* [ceil(rows / group_rows), positions], from -127 to 127 */
     size_t codebook_count;
     const void *row_scale; /* fp16 at any alignment, one for each row or for each group */
     size_t row_scale_count;
     float *output;        /* y[t, i] is output[t * output_stride + i]; must not overlap the input */
     size_t output_count;  /* at least (tokens - 1) * output_stride + rows */
     size_t output_stride; /* at least `rows` */
+    bool trellis;         /* there are 2^(bits + 1) positions, in place of 2^bits */
 } jlcm_palette;
 
 typedef void (*jlcm_task)(void *arg, size_t index);
@@ -89,6 +97,10 @@ size_t jlcm_scratch_size(size_t tokens, size_t columns);
  * Nothing is written unless the result is JLCM_OK. */
 jlcm_status jlcm_linear(const jlcm_input *input, const jlcm_palette *palettes, size_t palette_count,
                         void *scratch, size_t scratch_size, const jlcm_pool *pool);
+
+/* Write one row's `columns` codewords, over 128. The palette's row scales and output are not used.
+ * Nothing is written unless the result is JLCM_OK. */
+jlcm_status jlcm_look_up(const jlcm_palette *palette, size_t columns, size_t row, float *codewords);
 
 /* The keys and values of one sequence. An integer cache has a scale for each head's key and value
  * at each position, so it cannot overflow. */

@@ -19,6 +19,7 @@ typedef struct matrix {
     size_t row_bytes;
     size_t rows_in_place;
     const uint8_t *last_rows;
+    const uint8_t *zeros; /* what lies above the first row of a trellis */
     size_t bands;
     uint8_t *arranged; /* this batch's tokens, ordered for this palette's width */
 } matrix;
@@ -37,6 +38,11 @@ static size_t last_rows_size(size_t columns) {
     return jlcm_ceil_div(columns + 2 * JLCM_SLACK, ALIGNMENT) * ALIGNMENT;
 }
 
+/* Each palette has its last rows, and then a row of zeros. */
+static size_t copies_size(size_t columns) {
+    return 2 * last_rows_size(columns);
+}
+
 static size_t arranged_size(size_t spans) {
     return spans * JLCM_SPAN * JLCM_ARRANGED;
 }
@@ -53,7 +59,7 @@ size_t jlcm_scratch_size(size_t tokens, size_t columns) {
     const size_t spans = jlcm_ceil_div(columns, JLCM_SPAN);
     const size_t few = JLCM_MAX_PALETTES * jlcm_min(tokens, FEW_TOKENS) * arranged_size(spans);
     const size_t many = batch_panels(tokens, spans) * spans * sizeof(jlcm_panel);
-    return ALIGNMENT + JLCM_MAX_PALETTES * last_rows_size(columns) + (few > many ? few : many);
+    return ALIGNMENT + JLCM_MAX_PALETTES * copies_size(columns) + (few > many ? few : many);
 }
 
 static matrix open_matrix(const jlcm_palette *palette, size_t columns, uint8_t *last_rows) {
@@ -62,8 +68,29 @@ static matrix open_matrix(const jlcm_palette *palette, size_t columns, uint8_t *
     const size_t in_place = palette->rows - copied;
     memcpy(last_rows, palette->indices + in_place * row_bytes, copied * row_bytes);
     memset(last_rows + copied * row_bytes, 0, JLCM_SLACK);
-    return (matrix){
-        palette, row_bytes, in_place, last_rows, jlcm_ceil_div(palette->rows, JLCM_BAND), NULL};
+    uint8_t *zeros = last_rows + last_rows_size(columns);
+    if (palette->trellis) {
+        memset(zeros, 0, row_bytes + JLCM_SLACK);
+    }
+    const size_t bands = jlcm_ceil_div(palette->rows, JLCM_BAND);
+    return (matrix){palette, row_bytes, in_place, last_rows, zeros, bands, NULL};
+}
+
+static const uint8_t *find_row(const matrix *m, size_t row) {
+    return row < m->rows_in_place ? m->palette->indices + row * m->row_bytes
+                                  : m->last_rows + (row - m->rows_in_place) * m->row_bytes;
+}
+
+/* The rows of the band that starts at `first`, after those above it. */
+static void find_rows(const matrix *m, size_t first, const uint8_t **restrict found) {
+    for (size_t up = JLCM_HISTORY; up > 0; up--) {
+        *found++ = first < up ? m->zeros : find_row(m, first - up);
+    }
+    const bool in_place = first + JLCM_BAND <= m->rows_in_place;
+    for (size_t row = first; row < first + JLCM_BAND; row++) {
+        *found++ = in_place ? m->palette->indices + row * m->row_bytes
+                            : find_row(m, jlcm_min(row, m->palette->rows - 1));
+    }
 }
 
 /* Describe the band that starts at `first`, and give the factor for each of its rows' sums. */
@@ -71,36 +98,28 @@ static void open_band(const matrix *m, size_t first, jlcm_band *restrict band,
                       float *restrict scales) {
     const jlcm_palette *palette = m->palette;
     const size_t rows = jlcm_min(palette->rows - first, JLCM_BAND);
-    size_t r = 0;
-    for (; r < rows && first + r < m->rows_in_place; r++) {
-        band->indices[r] = palette->indices + (first + r) * m->row_bytes;
-    }
-    for (; r < rows; r++) {
-        band->indices[r] = m->last_rows + (first + r - m->rows_in_place) * m->row_bytes;
-    }
-
     size_t group = first / palette->group_rows, skipped = first % palette->group_rows;
-    for (r = 0; r < rows; group++, skipped = 0) {
+    for (size_t r = 0; r < rows; group++, skipped = 0) {
         const size_t end = r + jlcm_min(palette->group_rows - skipped, rows - r);
         const float scale = jlcm_half(palette->row_scale, group) * (1.0f / 128);
         for (; r < end; r++) {
-            band->codebooks[r] = palette->codebook + (group << palette->bits);
+            band->codebooks[r] = palette->codebook + jlcm_codebook_start(palette, group);
             scales[r] = scale;
         }
     }
     if (palette->row_scale_count == palette->rows) {
-        for (r = 0; r < rows; r++) {
+        for (size_t r = 0; r < rows; r++) {
             scales[r] = jlcm_half(palette->row_scale, first + r) * (1.0f / 128);
         }
     }
 
-    for (r = rows; r < JLCM_BAND; r++) {
-        band->indices[r] = band->indices[rows - 1];
+    for (size_t r = rows; r < JLCM_BAND; r++) {
         band->codebooks[r] = band->codebooks[rows - 1];
     }
     band->rows = rows;
     band->row_bytes = m->row_bytes;
     band->bits = palette->bits;
+    band->trellis = palette->trellis;
 }
 
 static void band_by_token(const job *j, const matrix *m, const jlcm_band *band, const float *scales,
@@ -152,7 +171,7 @@ JLCM_INLINE void prefetch_for_band(const matrix *m, size_t first, bool starting)
         jlcm_prefetch_range(palette->indices, first * m->row_bytes, JLCM_AHEAD);
     }
     const size_t row = first + 2 * JLCM_BAND, group = row / palette->group_rows;
-    jlcm_prefetch(palette->codebook, group << palette->bits);
+    jlcm_prefetch(palette->codebook, jlcm_codebook_start(palette, group));
     jlcm_prefetch(palette->row_scale,
                   2 * (palette->row_scale_count == palette->rows ? row : group));
 }
@@ -168,8 +187,11 @@ static void compute_task(void *arg, size_t task) {
             index -= m->bands;
         }
         prefetch_for_band(m, index * JLCM_BAND, done == 0 || index == 0);
+        const uint8_t *rows[JLCM_HISTORY + JLCM_BAND];
+        find_rows(m, index * JLCM_BAND, rows);
         jlcm_band band;
         float scales[JLCM_BAND];
+        band.indices = rows + JLCM_HISTORY;
         band.columns = j->input->columns;
         open_band(m, index * JLCM_BAND, &band, scales);
         float *output =
@@ -266,7 +288,7 @@ jlcm_status jlcm_linear(const jlcm_input *input, const jlcm_palette *palettes, s
              .matrix_count = palette_count,
              .spans = jlcm_ceil_div(input->columns, JLCM_SPAN)};
     uint8_t *unused = (uint8_t *)scratch + (ALIGNMENT - (uintptr_t)scratch % ALIGNMENT);
-    for (size_t p = 0; p < palette_count; p++, unused += last_rows_size(input->columns)) {
+    for (size_t p = 0; p < palette_count; p++, unused += copies_size(input->columns)) {
         j.matrices[p] = open_matrix(&palettes[p], input->columns, unused);
         j.bands += j.matrices[p].bands;
     }

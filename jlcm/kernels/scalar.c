@@ -61,6 +61,16 @@ static unsigned index_at(const uint8_t *row, size_t column, int bits) {
     return window >> bit % 8 & ((1u << bits) - 1);
 }
 
+static unsigned position_at(const jlcm_band *band, const uint8_t *const *row, size_t column) {
+    const int bits = band->bits;
+    const unsigned index = index_at(row[0], column, bits);
+    if (!band->trellis) {
+        return index;
+    }
+    const unsigned low = index ^ index_at(row[-1], column, bits) ^ index_at(row[-3], column, bits);
+    return low | (index_at(row[-2], column, bits) & 1) << bits;
+}
+
 static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]) {
     const jlcm_span *spans = arranged;
     for (size_t row = 0; row < band->rows; row++) {
@@ -70,8 +80,8 @@ static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAN
             const size_t start = column % JLCM_SPAN;
             int32_t block = 0;
             for (size_t j = 0; j < JLCM_BLOCK; j++) {
-                const unsigned index = index_at(band->indices[row], column + j, band->bits);
-                block += band->codebooks[row][index] * span->values[start + j];
+                const unsigned position = position_at(band, band->indices + row, column + j);
+                block += band->codebooks[row][position] * span->values[start + j];
             }
             sum += (float)block * span->scales[start / JLCM_BLOCK];
         }

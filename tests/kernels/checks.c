@@ -7,7 +7,7 @@
 #include <string.h>
 
 static const size_t AWKWARD_COLUMNS[] = {1, 7, 32, 33, 64, 67, 129, 255, 256, 257, 576, 1000};
-static const shape PLAIN = {3, 67, 2, {5, 9}, {4, 4}, {3, 4}, true, true, false};
+static const shape PLAIN = {3, 67, 2, {5, 9}, {4, 4}, {3, 4}, true, true, false, {0}};
 static size_t fuzz_rounds = 150;
 
 static void check_shape(shape s, bool formula, const jlcm_pool *pool) {
@@ -15,6 +15,7 @@ static void check_shape(shape s, bool formula, const jlcm_pool *pool) {
     require_agreement(&p, pool);
     if (formula) {
         require_formula(&p);
+        require_rows(&p);
     }
     free_all();
 }
@@ -28,8 +29,9 @@ static void worked_example(void) {
     for (size_t i = 0; use_isa(i); i++) {
         float y[2];
         const jlcm_input input = {x, 3, 1, 3, column_scale, 3, true};
-        const jlcm_palette palettes[] = {{1, 1, 3, indices, 2, codebook, 8, &two, 1, y, 1, 1},
-                                         {1, 1, 3, indices, 2, codebook, 8, &tiny, 1, y + 1, 1, 1}};
+        const jlcm_palette palettes[] = {
+            {1, 1, 3, indices, 2, codebook, 8, &two, 1, y, 1, 1, false},
+            {1, 1, 3, indices, 2, codebook, 8, &tiny, 1, y + 1, 1, 1, false}};
         const size_t size = jlcm_scratch_size(1, 3);
         REQUIRE(jlcm_linear(&input, palettes, 2, allocate(size), size, NULL) == JLCM_OK);
         REQUIRE(fabs(y[0] - 2 * (63.5 + 5 + 0.5)) < 1e-4);
@@ -37,13 +39,34 @@ static void worked_example(void) {
     }
 }
 
+static void worked_trellis(void) {
+    /* Down the column, the 2-bit indices 1, 2, 3, 0, 1 are the positions 1, 3, 5, 2, 7. */
+    const uint8_t indices[] = {1, 2, 3, 0, 1};
+    const int8_t codebook[] = {0, 10, 20, 30, 40, 50, 60, 70};
+    const float x = 128, expected[] = {10, 30, 50, 20, 70};
+    const uint16_t one = 0x3c00;
+    for (size_t i = 0; use_isa(i); i++) {
+        float y[5], found;
+        const jlcm_input input = {&x, 1, 1, 1, NULL, 0, false};
+        const jlcm_palette palette = {5, 5, 2, indices, 5, codebook, 8, &one, 1, y, 5, 5, true};
+        const size_t size = jlcm_scratch_size(1, 1);
+        REQUIRE(jlcm_linear(&input, &palette, 1, allocate(size), size, NULL) == JLCM_OK);
+        for (size_t row = 0; row < COUNT(y); row++) {
+            REQUIRE(fabs(y[row] - expected[row]) < 1e-4);
+            REQUIRE(jlcm_look_up(&palette, 1, row, &found) == JLCM_OK &&
+                    found * x == expected[row]);
+        }
+    }
+}
+
 static void every_width_on_awkward_shapes(void) {
-    for (int bits = 1; bits <= 8; bits++) {
+    for (int code = 0; code < 8 + JLCM_MAX_TRELLIS_BITS; code++) {
         for (size_t c = 0; c < COUNT(AWKWARD_COLUMNS); c++) {
             shape s = random_shape(2, 37, 1);
             s.columns = AWKWARD_COLUMNS[c];
             s.palettes = 1;
-            s.bits[0] = bits;
+            s.bits[0] = 1 + code % 8;
+            s.trellis[0] = code >= 8;
             check_shape(s, true, NULL);
             s.tokens = 9 + random_below(26);
             check_shape(s, false, NULL);
@@ -52,19 +75,21 @@ static void every_width_on_awkward_shapes(void) {
 }
 
 static void long_rows_and_many_tokens(void) {
-    check_shape((shape){1, 11008, 3, {5, 3, 6}, {4, 8, 1}, {2, 3, 4}, true, true, false}, true,
+    check_shape((shape){1, 11008, 3, {5, 3, 6}, {4, 8, 1}, {2, 3, 4}, true, true, false, {1, 0, 1}},
+                true, NULL);
+    check_shape((shape){17, 4304, 2, {3, 2}, {2, 1}, {5, 6}, true, true, true, {1, 0}}, false,
                 NULL);
-    check_shape((shape){17, 4304, 2, {3, 2}, {2, 1}, {5, 6}, true, true, true}, false, NULL);
-    check_shape((shape){50, 40000, 1, {1}, {1}, {4}, false, false, true}, false, NULL);
-    check_shape((shape){259, 67, 2, {33, 64}, {8, 16}, {3, 4}, true, true, true}, true, NULL);
-    check_shape((shape){150, 96, 1, {32}, {32}, {2}, false, true, true}, false, NULL);
+    check_shape((shape){50, 40000, 1, {1}, {1}, {4}, false, false, true, {0}}, false, NULL);
+    check_shape((shape){259, 67, 2, {33, 64}, {8, 16}, {3, 4}, true, true, true, {0, 1}}, true,
+                NULL);
+    check_shape((shape){150, 96, 1, {32}, {32}, {2}, false, true, true, {0}}, false, NULL);
 }
 
 static void extreme_products_do_not_saturate(void) {
     for (int bits = 1; bits <= 8; bits++) {
         for (size_t tokens = 2; tokens <= 16; tokens += 14) {
             problem p =
-                make_problem((shape){tokens, 256, 1, {2}, {1}, {bits}, false, false, false});
+                make_problem((shape){tokens, 256, 1, {2}, {1}, {bits}, false, false, false, {0}});
             memset((void *)p.palettes[0].codebook, 127, (size_t)1 << bits);
             memset((void *)(p.palettes[0].codebook + (1 << bits)), -127, (size_t)1 << bits);
             for (size_t i = 0; i < p.input.values_count; i++) {
@@ -81,8 +106,9 @@ static void threads_change_nothing(void) {
     size_t calls = 0;
     jlcm_pool pool = THREE_THREADS;
     pool.context = &calls;
-    const shape shapes[] = {{1, 576, 3, {577, 190, 33}, {8, 4, 5}, {4, 2, 4}, true, true, false},
-                            {35, 200, 2, {70, 45}, {16, 8}, {3, 5}, true, true, true}};
+    const shape shapes[] = {
+        {1, 576, 3, {577, 190, 33}, {8, 4, 5}, {4, 2, 4}, true, true, false, {1, 1, 0}},
+        {35, 200, 2, {70, 45}, {16, 8}, {3, 5}, true, true, true, {1, 0}}};
     for (size_t s = 0; s < COUNT(shapes); s++) {
         problem p = make_problem(shapes[s]);
         require_agreement(&p, &pool);
@@ -164,6 +190,9 @@ static void bad_sizes_are_refused(void) {
     REQUIRE_STATUS(p.palettes[1].group_rows = 0, JLCM_BAD_SHAPE);
     REQUIRE_STATUS(p.palettes[1].bits = 0, JLCM_BAD_BITS);
     REQUIRE_STATUS(p.palettes[1].bits = 9, JLCM_BAD_BITS);
+    REQUIRE_STATUS((p.palettes[1].bits = 6, p.palettes[1].trellis = true), JLCM_BAD_BITS);
+    REQUIRE_STATUS(p.palettes[1].trellis = true, JLCM_BAD_CODEBOOK_SIZE);
+    REQUIRE_STATUS(p.palettes[1].codebook_count *= 2, JLCM_BAD_CODEBOOK_SIZE);
     REQUIRE_STATUS(p.palettes[1].rows += wraps, JLCM_BAD_INDICES_SIZE);
     REQUIRE_STATUS(p.palettes[1].indices_count--, JLCM_BAD_INDICES_SIZE);
     REQUIRE_STATUS(p.palettes[1].indices_count++, JLCM_BAD_INDICES_SIZE);
@@ -181,6 +210,20 @@ static void bad_sizes_are_refused(void) {
     REQUIRE(jlcm_linear(NULL, NULL, 1, NULL, 0, NULL) == JLCM_NULL_POINTER);
     REQUIRE(jlcm_force_isa("abacus") == JLCM_UNAVAILABLE_ISA);
     REQUIRE(strstr(jlcm_status_message(JLCM_BAD_CODEBOOK_SIZE), "codebook"));
+}
+
+static void bad_look_ups_are_refused(void) {
+    problem p = make_problem(PLAIN);
+    const jlcm_palette *m = p.palettes;
+    float *nowhere = allocate(0);
+    REQUIRE(jlcm_look_up(m, PLAIN.columns, m->rows, nowhere) == JLCM_BAD_ROW);
+    REQUIRE(jlcm_look_up(m, 0, 0, nowhere) == JLCM_BAD_SHAPE);
+    REQUIRE(jlcm_look_up(m, SIZE_MAX, 0, nowhere) == JLCM_BAD_SHAPE);
+    REQUIRE(jlcm_look_up(m, PLAIN.columns + 8, 0, nowhere) == JLCM_BAD_INDICES_SIZE);
+    REQUIRE(jlcm_look_up(m, PLAIN.columns, 0, NULL) == JLCM_NULL_POINTER);
+    REQUIRE(jlcm_look_up(NULL, PLAIN.columns, 0, nowhere) == JLCM_NULL_POINTER);
+    p.palettes[0].trellis = true;
+    REQUIRE(jlcm_look_up(m, PLAIN.columns, 0, nowhere) == JLCM_BAD_CODEBOOK_SIZE);
 }
 
 static void scratch_stays_small(void) {
@@ -208,6 +251,10 @@ static void damage(problem *p) {
     if (random_below(8) == 0) {
         m->bits = (int)random_below(70) - 3;
     }
+    m->trellis ^= random_below(8) == 0;
+    const size_t columns = p->input.columns; /* wrong ones beyond this are always refused */
+    jlcm_look_up(m, columns, random_below(45),
+                 allocate(columns < 500 ? columns * sizeof(float) : 0));
 }
 
 static void fuzz(void) {
@@ -244,6 +291,7 @@ int main(int argc, char **argv) {
         const char *name;
         void (*run)(void);
     } checks[] = {NAMED(worked_example),
+                  NAMED(worked_trellis),
                   NAMED(every_width_on_awkward_shapes),
                   NAMED(long_rows_and_many_tokens),
                   NAMED(extreme_products_do_not_saturate),
@@ -251,6 +299,7 @@ int main(int argc, char **argv) {
                   NAMED(non_finite_input_stays_in_its_token),
                   NAMED(vanishing_input_gives_zero),
                   NAMED(bad_sizes_are_refused),
+                  NAMED(bad_look_ups_are_refused),
                   NAMED(scratch_stays_small),
                   NAMED(attention_follows_its_definition),
                   NAMED(attention_refuses_bad_sizes),

@@ -38,13 +38,40 @@ static void mixed_input(const jlcm_input *in, size_t token, double *x, double *p
     }
 }
 
-static int codeword(const jlcm_palette *p, size_t row, size_t column) {
-    const uint8_t *bytes = p->indices + row * (p->indices_count / p->rows);
+/* The stored index that lies `up` rows above `row`. */
+static size_t stored(const jlcm_palette *p, size_t row, size_t up, size_t column) {
+    if (up > row) {
+        return 0;
+    }
+    const uint8_t *bytes = p->indices + (row - up) * (p->indices_count / p->rows);
     size_t index = 0;
     for (size_t k = 0, bit = column * (size_t)p->bits; k < (size_t)p->bits; k++, bit++) {
         index |= (size_t)(bytes[bit / 8] >> bit % 8 & 1) << k;
     }
-    return p->codebook[(row / p->group_rows << p->bits) + index];
+    return index;
+}
+
+static int codeword(const jlcm_palette *p, size_t row, size_t column) {
+    const size_t half = (size_t)1 << p->bits, group = row / p->group_rows;
+    if (!p->trellis) {
+        return p->codebook[group * half + stored(p, row, 0, column)];
+    }
+    const size_t low =
+        stored(p, row, 0, column) ^ stored(p, row, 1, column) ^ stored(p, row, 3, column);
+    return p->codebook[(2 * group + stored(p, row, 2, column) % 2) * half + low];
+}
+
+void require_rows(const problem *p) {
+    const size_t columns = p->input.columns;
+    float *found = allocate(columns * sizeof *found);
+    for (const jlcm_palette *m = p->palettes; m < p->palettes + p->palette_count; m++) {
+        for (size_t row = 0; row < m->rows; row++) {
+            REQUIRE(jlcm_look_up(m, columns, row, found) == JLCM_OK);
+            for (size_t j = 0; j < columns; j++) {
+                REQUIRE(found[j] * 128 == (float)codeword(m, row, j));
+            }
+        }
+    }
 }
 
 static double row_scale(const jlcm_palette *p, size_t row) {

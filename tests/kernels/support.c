@@ -19,8 +19,8 @@ void require(bool condition, const char *text, const char *file, int line) {
         fprintf(stderr, "%s:%d: failed: %s\n%s, %zu tokens, %zu columns", file, line, text,
                 jlcm_isa_name(), s->tokens, s->columns);
         for (size_t i = 0; i < s->palettes; i++) {
-            fprintf(stderr, ", %zu rows of %d bits by %zu", s->rows[i], s->bits[i],
-                    s->group_rows[i]);
+            fprintf(stderr, ", %zu rows of %d %s bits by %zu", s->rows[i], s->bits[i],
+                    s->trellis[i] ? "trellis" : "plain", s->group_rows[i]);
         }
         fputc('\n', stderr);
         exit(1);
@@ -49,6 +49,7 @@ shape random_shape(size_t max_tokens, size_t max_rows, size_t max_columns) {
         s.rows[i] = 1 + random_below(max_rows);
         s.group_rows[i] = random_below(8) ? 1 + random_below(17) : SIZE_MAX;
         s.bits[i] = 1 + (int)random_below(8);
+        s.trellis[i] = s.bits[i] <= JLCM_MAX_TRELLIS_BITS && random_below(2);
     }
     return s;
 }
@@ -110,10 +111,11 @@ static void *random_halves(size_t count) {
 }
 
 static jlcm_palette random_palette(const shape *s, size_t which) {
-    jlcm_palette p = {s->rows[which], s->group_rows[which], .bits = s->bits[which]};
+    jlcm_palette p = {s->rows[which], s->group_rows[which], .bits = s->bits[which],
+                      .trellis = s->trellis[which]};
     const size_t groups = (p.rows - 1) / p.group_rows + 1;
     p.indices_count = p.rows * ((s->columns * (size_t)p.bits + 7) / 8);
-    p.codebook_count = groups << p.bits;
+    p.codebook_count = groups << (p.bits + p.trellis);
     p.row_scale_count = s->scale_per_group ? groups : p.rows;
     uint8_t *indices = allocate(p.indices_count);
     int8_t *codebook = allocate(p.codebook_count);

@@ -12,6 +12,7 @@ typedef struct shape {
     size_t rows[JLCM_MAX_PALETTES], group_rows[JLCM_MAX_PALETTES];
     int bits[JLCM_MAX_PALETTES];
     bool column_scale, mix, scale_per_group;
+    bool trellis[JLCM_MAX_PALETTES];
 } shape;
 
 /* The palettes write side by side into `output`, with one unused float after each. */
@@ -51,6 +52,9 @@ bool is_unwritten(float value);
 
 /* Check the output against the weight format's formula in double precision. */
 void require_formula(const problem *p);
+
+/* Check each row that is looked up against the format's formula. */
+void require_rows(const problem *p);
 
 /* Check that every instruction set gives the scalar reference's output, which it leaves in `p`. */
 void require_agreement(problem *p, const jlcm_pool *pool);

@@ -63,16 +63,4 @@ void silu_gate(const float *gate, const float *up, size_t count, float *y) {
     vectorised<gate_all>(gate, up, count, y);
 }
 
-void look_up(const uint8_t *indices, const int8_t *codebook, int bits, size_t columns, float *y) {
-    unsigned stream = 0;
-    int held = 0;
-    for (size_t column = 0; column < columns; column++, stream >>= bits, held -= bits) {
-        if (held < bits) {
-            stream |= unsigned{*indices++} << held;
-            held += 8;
-        }
-        y[column] = codebook[stream & ((1u << bits) - 1)] * (1.0f / 128);
-    }
-}
-
 } // namespace jlcm

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <cstddef>
-#include <cstdint>
 
 namespace jlcm {
 
@@ -11,8 +10,5 @@ void rms_norm(const float *x, const float *weight, size_t runs, size_t width, fl
 
 // y = silu(gate) * up.
 void silu_gate(const float *gate, const float *up, size_t count, float *y);
-
-// One row of packed indices, as the codewords that they stand for.
-void look_up(const uint8_t *indices, const int8_t *codebook, int bits, size_t columns, float *y);
 
 } // namespace jlcm

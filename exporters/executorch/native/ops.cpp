@@ -11,14 +11,32 @@ namespace {
 // Multiplications or lookups below which waking another thread costs more than it saves.
 constexpr uint64_t kWorthSharing = 1 << 16;
 
-// The index width that a codebook implies, or 0.
-int bits_of(const Tensor &codebook) {
-    for (int bits = 1; bits <= 8 && is(codebook, ScalarType::Char) && codebook.dim() == 2; bits++) {
-        if (codebook.size(1) == 1 << bits) {
-            return bits;
-        }
+// A palette's weights, less its row scales. The codebook gives the width of a position. The indices
+// of a trellis are a bit narrower, which shows in the size of any row of eight columns or more.
+const char *read_codes(const Tensor &indices, const Tensor &codebook, int64_t columns,
+                       int64_t group_rows, jlcm_palette &palette) {
+    JLCM_REQUIRE(is(indices, ScalarType::Byte) && indices.dim() == 2);
+    JLCM_REQUIRE(is(codebook, ScalarType::Char) && codebook.dim() == 2);
+    JLCM_REQUIRE(columns > 0 && columns <= JLCM_MAX_COLUMNS);
+    JLCM_REQUIRE(group_rows > 0 && group_rows <= INT32_MAX);
+    int bits = 1;
+    while (bits < 8 && codebook.size(1) > 1 << bits) {
+        bits++;
     }
-    return 0;
+    JLCM_REQUIRE(codebook.size(1) == 1 << bits);
+    palette.trellis = columns >= 8 && indices.size(1) != (columns * bits + 7) / 8;
+    palette.bits = bits - palette.trellis;
+    palette.rows = indices.size(0);
+    palette.group_rows = group_rows;
+    palette.indices = indices.const_data_ptr<uint8_t>();
+    palette.indices_count = count(indices);
+    palette.codebook = codebook.const_data_ptr<int8_t>();
+    palette.codebook_count = count(codebook);
+    return nullptr;
+}
+
+const char *fault_of(jlcm_status status) {
+    return status == JLCM_OK ? nullptr : jlcm_status_message(status);
 }
 
 void run_tasks(void *, size_t tasks, jlcm_task task, void *arg) {
@@ -30,16 +48,11 @@ const char *read_palette(Stack stack, const Tensor &x, jlcm_palette &palette) {
     const Tensor &indices = stack[0]->toTensor(), &codebook = stack[1]->toTensor();
     const Tensor &row_scale = stack[2]->toTensor();
     Tensor &out = stack[4]->toTensor();
-    JLCM_REQUIRE(is(indices, ScalarType::Byte) && indices.dim() == 2 && stack[3]->toInt() > 0);
-    JLCM_REQUIRE(bits_of(codebook) > 0 && is(row_scale, ScalarType::Half));
-    JLCM_REQUIRE(resize(out, x, x.dim() - 1, indices.size(0)));
-    palette.rows = palette.output_stride = indices.size(0);
-    palette.group_rows = stack[3]->toInt();
-    palette.bits = bits_of(codebook);
-    palette.indices = indices.const_data_ptr<uint8_t>();
-    palette.indices_count = count(indices);
-    palette.codebook = codebook.const_data_ptr<int8_t>();
-    palette.codebook_count = count(codebook);
+    if (const char *fault = read_codes(indices, codebook, width(x), stack[3]->toInt(), palette)) {
+        return fault;
+    }
+    JLCM_REQUIRE(is(row_scale, ScalarType::Half) && resize(out, x, x.dim() - 1, palette.rows));
+    palette.output_stride = palette.rows;
     palette.row_scale = row_scale.const_data_ptr();
     palette.row_scale_count = count(row_scale);
     palette.output = out.mutable_data_ptr<float>();
@@ -74,9 +87,8 @@ const char *project(Context &context, Stack stack) {
     }
     const size_t size = jlcm_scratch_size(input.tokens, input.columns);
     const jlcm_pool pool{run_tasks, nullptr, threads()};
-    const jlcm_status status =
-        jlcm_linear(&input, palettes, palette_count, temporary<char>(context, size), size, &pool);
-    return status == JLCM_OK ? nullptr : jlcm_status_message(status);
+    return fault_of(
+        jlcm_linear(&input, palettes, palette_count, temporary<char>(context, size), size, &pool));
 }
 
 // (ids?, indices, codebook, columns, group_rows, out): codewords of those rows, or of all
@@ -85,11 +97,10 @@ const char *rows(Context &, Stack stack) {
     const Tensor &indices = stack[1]->toTensor(), &codebook = stack[2]->toTensor();
     const int64_t columns = stack[3]->toInt(), group_rows = stack[4]->toInt();
     Tensor &out = stack[5]->toTensor();
-    const int bits = bits_of(codebook);
-    JLCM_REQUIRE(bits > 0 && is(indices, ScalarType::Byte) && indices.dim() == 2);
-    JLCM_REQUIRE(columns > 0 && columns <= INT32_MAX && group_rows > 0);
-    JLCM_REQUIRE(indices.size(1) == (columns * bits + 7) / 8);
-    JLCM_REQUIRE(codebook.size(0) > (indices.size(0) - 1) / group_rows);
+    jlcm_palette palette{};
+    if (const char *fault = read_codes(indices, codebook, columns, group_rows, palette)) {
+        return fault;
+    }
     const int64_t *ids = nullptr;
     if (stack[0]->isTensor()) {
         const Tensor &given = stack[0]->toTensor();
@@ -101,13 +112,15 @@ const char *rows(Context &, Stack stack) {
     } else {
         JLCM_REQUIRE(resize(out, indices, 1, columns));
     }
+    std::atomic<jlcm_status> status{JLCM_OK};
     share(count(out) / columns, count(out) < kWorthSharing ? 1 : threads(), [&](size_t i) {
-        const size_t row = ids ? ids[i] : i;
-        look_up(indices.const_data_ptr<uint8_t>() + row * indices.size(1),
-                codebook.const_data_ptr<int8_t>() + (row / group_rows << bits), bits, columns,
-                out.mutable_data_ptr<float>() + i * columns);
+        float *codewords = out.mutable_data_ptr<float>() + i * columns;
+        if (const jlcm_status found =
+                jlcm_look_up(&palette, columns, ids ? ids[i] : i, codewords)) {
+            status = found;
+        }
     });
-    return nullptr;
+    return fault_of(status);
 }
 
 // (x, weight, eps, out)

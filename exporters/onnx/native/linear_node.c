@@ -65,7 +65,8 @@ static jlcm_palette read_palette(call *c, const layer *self, size_t p, tensor y,
                           .row_scale_count = row_scale.count,
                           .output = jlcm_make_output(c, p, &y),
                           .output_count = tokens * rows,
-                          .output_stride = rows};
+                          .output_stride = rows,
+                          .trellis = codebook.rank == 2 && codebook.dims[1] == 2 << self->bits[p]};
 }
 
 OrtStatus *jlcm_linear_compute(void *kernel, OrtKernelContext *context) {
