@@ -148,9 +148,11 @@ JLCM_NEON JLCM_INLINE uint8x16_t jlcm_arm_positions(int bits, const jlcm_arm_pac
 JLCM_NEON JLCM_INLINE void jlcm_arm_decode(int bits, bool trellis, const int8_t *codebook,
                                            const jlcm_arm_packed *row, int8x16_t *planes) {
     jlcm_arm_packed low = *row;
-    JLCM_UNROLL
-    for (int i = 0; i < (trellis ? 3 : 0); i++) {
-        low.bytes[i] ^= row[-1].bytes[i] ^ row[-3].bytes[i];
+    if (trellis) {
+        JLCM_UNROLL
+        for (int i = 0; i < 3; i++) {
+            low.bytes[i] ^= row[-1].bytes[i] ^ row[-3].bytes[i];
+        }
     }
     const int count = jlcm_arm_planes(bits);
     JLCM_UNROLL

@@ -17,11 +17,15 @@ CHECKS = re.findall(r"NAMED\((?!function|print_isas)(\w+)\)", (HERE / "checks.c"
 STRICT = ["-std=c11", "-fPIC", "-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Werror"]
 CC = os.environ.get("CC", "cc")
 SANITIZE = "-fsanitize=address,undefined,float-cast-overflow"
+CLANG = ["clang-19", "-fuse-ld=lld-19", "-O3", "-static"]
 BUILDS = {
     "native": [CC, "-O3"],
     "sanitized": [CC, "-O0", SANITIZE, "-fno-sanitize-recover=all"],
-    "aarch64": ["aarch64-linux-gnu-gcc", "-O3", "-static"],
-    "arm": ["arm-linux-gnueabihf-gcc", "-O3", "-static"],
+    # The only compiler of Android's NDK and of Xcode. The NDK's ARMv7 has NEON.
+    "aarch64 clang": [*CLANG, "--target=aarch64-linux-gnu"],
+    "arm clang": [*CLANG, "--target=armv7a-linux-gnueabihf", "-mfpu=neon", "-mthumb"],
+    "aarch64 gcc": ["aarch64-linux-gnu-gcc", "-O1", "-static"],
+    "arm gcc": ["arm-linux-gnueabihf-gcc", "-O1", "-static"],
 }
 
 
@@ -51,18 +55,19 @@ def test_on_this_cpu(program, build, check):
 
 
 @pytest.mark.parametrize(
-    ("architecture", "cpu", "check", "isas"),
+    ("build", "cpu", "check", "isas"),
     [
-        ("aarch64", "neoverse-n1", [], ["neon-dotprod", "neon", "scalar"]),
-        ("aarch64", "cortex-a53", [], ["neon", "scalar"]),
-        ("arm", "cortex-a7", [], ["neon", "scalar"]),
-        ("arm", "cortex-a9,neon=off", ["fuzz"], ["scalar"]),
+        ("aarch64 clang", "neoverse-n1", [], ["neon-dotprod", "neon", "scalar"]),
+        ("aarch64 clang", "cortex-a53", ["fuzz"], ["neon", "scalar"]),
+        ("aarch64 gcc", "neoverse-n1", ["fuzz"], ["neon-dotprod", "neon", "scalar"]),
+        ("arm clang", "cortex-a7", [], ["neon", "scalar"]),
+        ("arm gcc", "cortex-a7", ["fuzz"], ["neon", "scalar"]),
+        ("arm gcc", "cortex-a9,neon=off", ["fuzz"], ["scalar"]),
     ],
 )
-def test_arm_cpus_get_their_best_kernel_and_pass(program, architecture, cpu, check, isas):
-    need(BUILDS[architecture][0])
-    need(f"qemu-{architecture}")
-    emulated = [f"qemu-{architecture}", "-cpu", cpu, program(architecture)]
+def test_arm_cpus_get_their_best_kernel_and_pass(program, build, cpu, check, isas):
+    need(BUILDS[build][0])
+    emulated = [need(f"qemu-{build.split()[0]}"), "-cpu", cpu, program(build)]
     assert run(*emulated, "print_isas").split() == [isas[0], *isas]
     run(*emulated, *check)
 

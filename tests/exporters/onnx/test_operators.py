@@ -59,6 +59,7 @@ def test_the_kernel_reads_weights_that_are_fed_anew_on_each_run():
         ({"bits": [4, 4]}, "each palette"),
         ({"group_rows": [0]}, "group_rows"),
         ({"group_rows": [1]}, "codebook"),
+        ({"group_rows": [16]}, "codebook"),  # As many codewords as a trellis has, in another shape.
         ({"columns": 128}, "wrong width"),
         ({"columns": -64}, "columns"),
         ({"tensors": {"indices": np.zeros(512, np.uint8)}}, "indices"),
