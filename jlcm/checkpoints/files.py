@@ -15,11 +15,22 @@ MAX_TOKENIZER_BYTES = 256 << 20
 
 ADAPTER_CONFIG = "adapter_config.json"
 PREPROCESSOR = "preprocessor_config.json"
-VOCABULARY_FILES = (TOKENIZER, "tokenizer.model", "vocab.json")
+SENTENCE_MODULES = "modules.json"
+VOCABULARY_FILES = (
+    TOKENIZER,
+    "tokenizer.model",
+    "vocab.json",
+    "vocab.txt",
+    "spiece.model",
+    "sentencepiece.bpe.model",
+    "sentencepiece.model",
+    "spm.model",
+)
 TOKENIZER_FILES = (
     *VOCABULARY_FILES,
     TOKENIZER_CONFIG,
     CHAT_TEMPLATE,
+    "chat_template.json",
     "merges.txt",
     "added_tokens.json",
     "special_tokens_map.json",
@@ -32,12 +43,20 @@ _WEIGHT_PATTERNS = (
     "model.safetensors.index.json",
     "pytorch_model.bin",
     "pytorch_model.bin.index.json",
+    # Beside these, diffusers keeps variants of the same weights, such as `.fp16.safetensors`.
+    "diffusion_pytorch_model.safetensors",
+    "diffusion_pytorch_model.safetensors.index.json",
+    "diffusion_pytorch_model.bin",
     "*.safetensors.index*.json",
     "*.safetensors",
     "*pytorch_model*.bin",
 )
 # Adapters, the makers' own layout, training state, and macOS's "._" copies.
 _NOT_WEIGHTS = ("adapter_", "consolidated", "optimizer", ".")
+# Vision projectors, importance matrices, vocabularies, draft heads and macOS's "._" copies.
+_NOT_A_GGUF_MODEL = re.compile(r".*mmproj|(.*\.)?imatrix\.gguf|ggml-vocab|mtp-|\.", re.IGNORECASE)
+_GGUF_TYPE = re.compile(r"(?<![A-Z0-9])(?:BF|FP?|MXFP|[IT]?Q)(\d{1,2})(_\w+)?(?![A-Z0-9])")
+_GGUF_SIZES = ("XXS", "XS", "S", "", "M", "L", "XL")
 
 
 def names_in(folder: Path) -> list[str]:
@@ -82,10 +101,32 @@ def shard_names(folder: Path, entries: list[str]) -> list[str]:
 
 
 def gguf_files(names: Collection[str]) -> list[str]:
-    """The GGUF models among `names`. A split one goes by its first part."""
-    return [
+    """The GGUF models among `names`, the most precise first. A split one goes by its first part."""
+
+    def merit(name: str) -> tuple[bool, tuple[int, int]]:
+        return all(part in names for part in gguf_parts(name)), _precision(name)
+
+    models = [
         name
         for name in sorted(names)
-        if name.lower().endswith(".gguf") and not name.startswith(".")
+        if name.lower().endswith(".gguf") and not _NOT_A_GGUF_MODEL.match(PurePosixPath(name).name)
         if (part := GGUF_PART.search(name)) is None or int(part[1]) == 1
     ]
+    return sorted(models, key=merit, reverse=True)
+
+
+def gguf_parts(name: str) -> list[str]:
+    """Every file of the model that `name` is, or is a part of."""
+    if (part := GGUF_PART.search(name)) is None:
+        return [name]
+    numbers = range(1, max(1, int(part[2])) + 1)
+    return [GGUF_PART.sub(f"-{number:05}-of-{part[2]}", name) for number in numbers]
+
+
+def _precision(name: str) -> tuple[int, int]:
+    """The bits and the size that a name states, as in Q4_K_M. With none, it is seldom quantized."""
+    if not (stated := _GGUF_TYPE.findall(name.upper())):
+        return 15, 0
+    bits, variant = stated[-1]
+    size = variant.rpartition("_")[2]
+    return int(bits), _GGUF_SIZES.index(size if size in _GGUF_SIZES else "")

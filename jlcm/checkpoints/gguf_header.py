@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jlcm.checkpoints.files import GGUF_PART
+from jlcm.checkpoints.files import GGUF_PART, gguf_parts
 from jlcm.errors import InputError
 from jlcm.text import read_bytes
 
@@ -24,6 +24,10 @@ MAX_STRING_BYTES = 1 << 27
 _MAGIC = b"GGUF"
 _STRING, _ARRAY = 8, 9
 _SCALARS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))
+
+
+class TruncatedError(InputError):
+    """The file ends before something that its header promises."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class TensorInfo:
 
     def require_present(self) -> None:
         if self.offset + self.stored_bytes() > self.path.stat().st_size:
-            raise InputError(f"{self.path} is truncated; download it again")
+            raise TruncatedError(f"{self.path} is truncated; download it again")
 
     def values(self) -> np.ndarray:
         """As float32."""
@@ -123,10 +127,9 @@ def read_header(path: Path) -> Header:
     header = _read_part(path)
     if header.metadata.get("split.count", 0) in (0, 1):
         return header
-    if (part := GGUF_PART.search(path.name)) is None:
+    if GGUF_PART.search(path.name) is None:
         raise InputError(f"{path} is one part of a split model; restore the parts' own names")
-    names = (GGUF_PART.sub(f"-{n + 1:05}-of-{part[2]}", path.name) for n in range(int(part[2])))
-    parts = [_read_part(path.with_name(name)) for name in names] or [header]
+    parts = [_read_part(path.with_name(name)) for name in gguf_parts(path.name)]
     tensors = {name: info for each in parts for name, info in each.tensors.items()}
     return Header(parts[0].path, parts[0].metadata, tensors)
 
@@ -138,7 +141,7 @@ def _read_part(path: Path) -> Header:
         try:
             return _parse(path, _Cursor(data))
         except (struct.error, OverflowError, KeyError) as error:
-            raise InputError(f"{path} is truncated or damaged; download it again") from error
+            raise TruncatedError(f"{path} is truncated or damaged; download it again") from error
         except ValueError as error:
             raise InputError(f"{path} cannot be read ({error}); download a fresh copy") from error
 

@@ -1,117 +1,170 @@
-"""Downloading from the Hugging Face Hub, only the files that will be read.
+"""Downloading from the Hugging Face Hub, only the files that will be read."""
 
-huggingface_hub is imported inside each function, since a local model must not wait for it.
-"""
-
-from collections.abc import Iterator
-from contextlib import contextmanager
+import posixpath
+import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jlcm.assets import CONFIG, GENERATION_CONFIG
+from jlcm.checkpoints.address import Address
 from jlcm.checkpoints.files import (
     ADAPTER_CONFIG,
+    MAX_CONFIG_BYTES,
     PREPROCESSOR,
+    SENTENCE_MODULES,
     TOKENIZER_FILES,
+    VOCABULARY_FILES,
     gguf_files,
-    names_in,
+    gguf_parts,
     shard_names,
     weight_entries,
 )
+from jlcm.checkpoints.foreign import refuse_foreign_files
+from jlcm.checkpoints.gguf_header import TruncatedError
+from jlcm.checkpoints.quantized import HEADER_BYTES, SETTINGS_FILES, check_quantization
+from jlcm.checkpoints.repository import NotFoundError, Repository, cached
 from jlcm.errors import InputError
+from jlcm.progress import say
+from jlcm.text import read_object, read_records
 
-_TIMEOUT_SECONDS = 10
-_SMALL_FILES = (GENERATION_CONFIG, *TOKENIZER_FILES, PREPROCESSOR)
+__all__ = ["NotFoundError", "cached", "download"]
 
-
-def cached(repo: str) -> Path | None:
-    """The folder of a model that is in the local cache. Asks no server."""
-    from huggingface_hub import try_to_load_from_cache
-
-    try:
-        config = try_to_load_from_cache(repo, CONFIG)
-    except ValueError:
-        return None
-    return Path(config).parent if isinstance(config, str) else None
-
-
-def download_config(repo: str) -> Path:
-    """The model's folder in the cache, with at least its config in it."""
-    from huggingface_hub import hf_hub_download
-
-    try:
-        names = _listing(repo)
-    except InputError:
-        if folder := cached(repo):
-            return folder
-        raise
-    config = next((name for name in (CONFIG, ADAPTER_CONFIG) if name in names), None)
-    if models := [] if weight_entries(names) else gguf_files(names):
-        raise InputError(
-            f"{repo} holds GGUF files; fetch one with `hf download {repo} {models[0]}`, "
-            "and pass its path"
-        )
-    if config is None:
-        raise InputError(f"{repo} has no {CONFIG}; name a model in the transformers format")
-    with _explained(repo):
-        return Path(hf_hub_download(repo, config)).parent
+_SENTENCE_SETTINGS = ("sentence_bert_config.json", "config_sentence_transformers.json")
+# What says which network this is, and so what a plan reads.
+_DESCRIPTIONS = (
+    PREPROCESSOR,
+    "processor_config.json",
+    SENTENCE_MODULES,
+    *_SENTENCE_SETTINGS,
+    *SETTINGS_FILES,
+)
+_GGUF_HEADER_BYTES = 24 << 20  # Nearly all of it is the vocabulary.
 
 
-def download_weights(repo: str, folder: Path) -> None:
-    """Complete the folder that `download_config` gave, at the same commit."""
-    from huggingface_hub import hf_hub_download
+def download(address: Address, weights: bool, vet: Callable[[Path], object]) -> Path:
+    """The model's folder or GGUF file. Without `weights`, only what `vet` needs to read its config.
 
-    commit = folder.name
-    try:
-        names = _listing(repo, commit)
-    except InputError:
-        entries = weight_entries(names_in(folder))
-        if entries and all((folder / name).exists() for name in shard_names(folder, entries)):
-            return
-        raise
-    entries = weight_entries(names)
-    if not entries:
-        raise InputError(f"{repo} has no safetensors or pytorch_model.bin; name a model that has")
-    small = [name for name in _SMALL_FILES if name in names]
-    with _explained(repo):
-        for name in small + entries:
-            hf_hub_download(repo, name, revision=commit)
-        for name in shard_names(folder, entries):
-            hf_hub_download(repo, name, revision=commit)
-
-
-def _listing(repo: str, commit: str | None = None) -> list[str]:
-    from huggingface_hub import model_info
-
-    with _explained(repo):
-        files = model_info(repo, revision=commit, timeout=_TIMEOUT_SECONDS).siblings
-    return [file.rfilename for file in files or ()]
+    `vet` sees the model before its weights are fetched, and raises if it cannot be used.
+    """
+    repository, path = Repository(address.repo, address.revision), address.path
+    if path.lower().endswith(".gguf"):
+        if repository.names_are_whole and path not in repository.names:
+            raise InputError(f"{address.repo} has no {path}; see the files on its page")
+        return _download_gguf(repository, path, weights, vet)
+    folder = _Folder(repository, posixpath.dirname(path) if path in repository.names else path)
+    models = gguf_files(folder.names)
+    if address.gguf_type:
+        wanted = re.compile(rf"(?<![a-z0-9]){address.gguf_type}(?!\w)", re.IGNORECASE)
+        if not (models := list(filter(wanted.search, models))):
+            raise InputError(f"{address.repo} has no {address.gguf_type} GGUF file; see its page")
+    elif not models or weight_entries(folder.names):
+        return _download_folder(folder, weights, vet)
+    name = folder.prefix + models[0]
+    if weights and len(models) > 1:
+        say(f"using {name}, the most precise GGUF file; name another as {address.repo}/FILE")
+    return _download_gguf(repository, name, weights, vet)
 
 
-@contextmanager
-def _explained(repo: str) -> Iterator[None]:
-    from huggingface_hub import errors
+class _Folder:
+    """One folder of a repository, whose files are named relative to it."""
 
-    try:
-        yield
-    except InputError:
-        raise
-    except errors.GatedRepoError as error:
-        raise InputError(
-            f"{repo} is gated; accept its terms on its Hub page, then run `hf auth login`"
-        ) from error
-    except (errors.RepositoryNotFoundError, errors.HFValidationError) as error:
-        raise InputError(
-            f"{repo} is neither a local path nor a model on the Hub; check the name, "
-            "or run `hf auth login` if it is private"
-        ) from error
-    except errors.OfflineModeIsEnabled as error:
-        raise InputError(
-            f"{repo} is neither a local path nor fully in the Hub cache, and HF_HUB_OFFLINE is "
-            "set; check the name, or unset it"
-        ) from error
-    except Exception as error:  # The HTTP client, and so its errors, differ between versions.
-        cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        raise InputError(
-            f"{repo} is not a local path, and could not be fetched from the Hub ({cause}); "
-            "check the name, the connection and the disk"
-        ) from error
+    def __init__(self, repository: Repository, path: str) -> None:
+        self.repository, self.prefix = repository, f"{path}/" if path else ""
+        self.label = f"{repository.repo}/{path}".rstrip("/")
+
+    @property
+    def names(self) -> list[str]:
+        inside = (name for name in self.repository.names if name.startswith(self.prefix))
+        return [name.removeprefix(self.prefix) for name in inside]
+
+    def fetch(self, name: str) -> Path:
+        return self.repository.fetch(self.prefix + name)
+
+    def fetch_listed(self, *names: str) -> None:
+        for name in names:
+            if name in self.names:
+                self.fetch(name)
+
+    def expect(self, *alternatives: str) -> None:
+        """With no list of the files, ask for what such a model has, to name what is missing."""
+        known = self.repository.names_are_whole or set(alternatives) & set(self.names)
+        if not known and not self.repository.lacks(self.prefix + alternatives[0]):
+            self.fetch(alternatives[0])
+
+    def shards(self) -> list[str]:
+        entries = weight_entries(self.names)
+        if entries and entries[0].endswith(".json"):
+            return shard_names(self.fetch(entries[0]).parent, entries)
+        return entries
+
+
+def _download_folder(folder: _Folder, weights: bool, vet: Callable[[Path], object]) -> Path:
+    folder.expect(CONFIG, ADAPTER_CONFIG)
+    if not folder.names:
+        raise InputError(f"{folder.label} is not on the Hub; see the files on the model's page")
+    if ADAPTER_CONFIG in folder.names and not (
+        CONFIG in folder.names and weight_entries(folder.names)
+    ):
+        vet(folder.fetch(ADAPTER_CONFIG).parent)
+    if CONFIG not in folder.names:
+        refuse_foreign_files(folder.label, folder.names)
+        raise InputError(f"{folder.label} has no {CONFIG}; name a model in the transformers format")
+    path = folder.fetch(CONFIG).parent
+    folder.fetch_listed(*_DESCRIPTIONS)
+    _download_sentence_modules(folder, path)
+    raw = read_object(path / CONFIG, MAX_CONFIG_BYTES)
+
+    def headers() -> Iterator[bytes]:
+        return (folder.repository.peek(folder.prefix + x, HEADER_BYTES) for x in folder.shards())
+
+    # Only its weights will show the next reader that a claim of quantization is stale.
+    if not check_quantization(raw, folder.names, headers):
+        vet(path)
+        if not weights:
+            return path
+    if "num_channels" in raw:
+        folder.expect(PREPROCESSOR)
+    elif "model_type" in raw:
+        folder.expect(*VOCABULARY_FILES)
+    folder.fetch_listed(GENERATION_CONFIG, *TOKENIZER_FILES)
+    folder.expect("model.safetensors", *weight_entries(folder.names))
+    if not (shards := folder.shards()):
+        refuse_foreign_files(folder.label, folder.names)
+        raise InputError(f"{folder.label} has no safetensors or pytorch_model.bin; name another")
+    for name in shards:
+        folder.fetch(name)
+    return path
+
+
+def _download_sentence_modules(folder: _Folder, path: Path) -> None:
+    """The pooling and dense layers that sentence-transformers puts after an encoder."""
+    if set(_SENTENCE_SETTINGS) & set(folder.names):
+        folder.expect(SENTENCE_MODULES)
+    for entry in read_records(path / SENTENCE_MODULES) if SENTENCE_MODULES in folder.names else ():
+        if entry.get("path") and not str(entry.get("type")).endswith("Normalize"):
+            module = _Folder(folder.repository, f"{folder.prefix}{entry['path']}")
+            module.expect(CONFIG)
+            module.fetch_listed(CONFIG, *module.shards())
+
+
+def _download_gguf(
+    repository: Repository, name: str, weights: bool, vet: Callable[[Path], object]
+) -> Path:
+    parts = gguf_parts(name)
+    if not all(map(repository.holds, parts)):
+        # Its header is its config.
+        starts = [repository.notes() / part for part in parts]
+        starts[0].parent.mkdir(parents=True, exist_ok=True)
+        for part, start in zip(parts, starts, strict=True):
+            if not start.exists():
+                start.write_bytes(repository.peek(part, _GGUF_HEADER_BYTES))
+        try:
+            vet(starts[0])
+            if not weights:
+                return starts[0]
+        except TruncatedError:  # The config needs a tensor that lies further in.
+            pass
+        for start in starts:
+            start.unlink()
+    first, *_ = map(repository.fetch, parts)
+    return first

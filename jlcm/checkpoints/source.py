@@ -2,28 +2,29 @@
 
 import difflib
 import os
-import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jlcm.assets import CONFIG
 from jlcm.checkpoints import hub
+from jlcm.checkpoints.address import Address, parse_address
 from jlcm.checkpoints.files import (
     ADAPTER_CONFIG,
     MAX_CONFIG_BYTES,
     VOCABULARY_FILES,
     gguf_files,
     names_in,
+    shard_names,
     weight_entries,
 )
+from jlcm.checkpoints.foreign import refuse_foreign_config, refuse_foreign_files
 from jlcm.checkpoints.gguf_config import gguf_config
 from jlcm.checkpoints.gguf_header import is_gguf, read_header
-from jlcm.decoder.config_reader import refuse_quantized
+from jlcm.checkpoints.quantized import CONFIG_KEYS, HEADER_BYTES, check_quantization
 from jlcm.errors import InputError
-from jlcm.text import read_object
+from jlcm.text import read_bytes, read_object
 
-_HUB_ID = re.compile(r"(?:https://huggingface\.co/)?(\w[\w.-]*/\w[\w.-]*)/?", re.ASCII)
-_FILE_SUFFIXES = (".gguf", ".safetensors", ".bin", ".json", ".pt", ".pth")
 _SOURCES = "give a Hugging Face folder, a GGUF file or a Hub id such as owner/name"
 
 
@@ -35,18 +36,21 @@ def locate(model: str | os.PathLike[str], weights: bool = True) -> Path:
     path = Path(os.path.expanduser(given))
     if os.path.exists(path):
         return _local(path)
-    match = _HUB_ID.fullmatch(given)
-    # "models/lama" is a slip if there is a folder called "models" here.
-    if match and not os.path.isdir(path.parent) and path.suffix.lower() not in _FILE_SUFFIXES:
-        folder = hub.download_config(match[1])
-        if weights:
-            read_config(folder)  # Refuse what cannot be used before fetching gigabytes of it.
-            hub.download_weights(match[1], folder)
-        return folder
     siblings = names_in(path.parent) if os.path.isdir(path.parent) else []
     nearest = difflib.get_close_matches(path.name, set(siblings) - {path.name}, n=1, cutoff=0.8)
-    remedy = f"did you mean {path.with_name(nearest[0])}?" if nearest else _SOURCES
-    raise InputError(f"{given} does not exist; {remedy}")
+    guess = f"did you mean {path.with_name(nearest[0])}?" if nearest else ""
+    if (address := hub_address(given)) is None:
+        raise InputError(f"{given} does not exist; {guess or _SOURCES}")
+    try:
+        return hub.download(address, weights, vet=read_config)
+    except hub.NotFoundError as error:
+        raise InputError(f"{error}, or {guess}" if guess else str(error)) from error
+
+
+def hub_address(model: str | os.PathLike[str]) -> Address | None:
+    """Where on the Hub `locate` would look. A local path always wins."""
+    given = os.fspath(model)
+    return None if os.path.exists(os.path.expanduser(given)) else parse_address(given)
 
 
 def _local(path: Path) -> Path:
@@ -58,11 +62,12 @@ def _local(path: Path) -> Path:
         return path
     names = names_in(path)
     if (path / "refs" / "main").is_file() and "snapshots" in names:
-        snapshot = path / "snapshots" / (path / "refs" / "main").read_text().strip()
+        snapshot = path / "snapshots" / (path / "refs" / "main").read_text("utf-8").strip()
         return _local(snapshot) if snapshot.is_dir() else path
     models = [] if weight_entries(names) else gguf_files(names)
     if len(models) > 1:
-        raise InputError(f"{path} holds several GGUF files; name one, such as {path / models[0]}")
+        best = path / models[0]
+        raise InputError(f"{path} holds several GGUF files; name one: the most precise is {best}")
     return path / models[0] if models else path
 
 
@@ -78,16 +83,19 @@ def read_config(path: Path) -> dict[str, Any]:
             "with PEFT's merge_and_unload(), save that, and pass the merged folder"
         )
     if CONFIG not in names:
-        if "params.json" in names:
-            raise InputError(f"{path} is in its maker's own format; pass the Hugging Face version")
+        parts = [f"{name}/{CONFIG}" for name in names if os.path.isfile(path / name / CONFIG)]
+        refuse_foreign_files(str(path), names + parts)
         raise InputError(f"{path} has no {CONFIG}; {_SOURCES}")
     raw = read_object(path / CONFIG, MAX_CONFIG_BYTES)
-    refuse_quantized(raw)
-    # The first GPTQ and AWQ tools kept their settings in a file of their own.
-    for name, method in (("quantize_config.json", "gptq"), ("quant_config.json", "awq")):
-        if name in names:
-            refuse_quantized({"quantization_config": {"quant_method": method}})
-    return raw
+    refuse_foreign_config(raw)
+
+    def headers() -> Iterator[bytes]:
+        for name in shard_names(path, weight_entries(names)):
+            there = (path / name).exists()
+            yield read_bytes(path / name, HEADER_BYTES, whole=False) if there else b""
+
+    check_quantization(raw, names, headers)
+    return {key: value for key, value in raw.items() if key not in CONFIG_KEYS}
 
 
 def has_tokenizer(path: Path) -> bool:

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from jlcm.assets import CONFIG
-from jlcm.checkpoints.source import has_tokenizer, has_weights, locate, read_config
+from jlcm.checkpoints.foreign import refuse_diffusers_part
+from jlcm.checkpoints.source import has_tokenizer, has_weights, hub_address, locate, read_config
 from jlcm.compression.method import Method
 from jlcm.decoder.config_reader import MODEL_TYPES, decoder_config
 from jlcm.errors import InputError
@@ -28,7 +29,10 @@ def locate_original(model: str | os.PathLike[str], weights: bool = True) -> Path
 def is_decoder(source: Any) -> bool:
     """Whether a located checkpoint, or a module, takes the path of language models."""
     if isinstance(source, Path):
-        return family_of(read_config(source)) is None
+        if family_of(raw := read_config(source)) is not None:
+            return False
+        refuse_diffusers_part(raw)
+        return True
     generates = any(base.__name__.endswith("ForCausalLM") for base in type(source).__mro__)
     return generates and getattr(getattr(source, "config", None), "model_type", "") in MODEL_TYPES
 
@@ -37,6 +41,8 @@ def name_of(model: Any) -> str | None:
     """What to call a model that was given as a path or a Hub id."""
     if not isinstance(model, str | os.PathLike):
         return None
+    if address := hub_address(model):
+        return address.name
     path = Path(model).expanduser()
     path = path.parent if path.name == CONFIG else path
     return (path.resolve() if path.is_dir() else path).name.removesuffix(".gguf")
