@@ -26,15 +26,23 @@ def parse_json(assets: Mapping[str, bytes], name: str) -> dict[str, Any]:
     return value
 
 
+def dump_json(value: Mapping[str, Any]) -> bytes:
+    return (json.dumps(value, indent=2, default=str) + "\n").encode()
+
+
 def parse_config(assets: Mapping[str, bytes]) -> DecoderConfig:
     return decoder_config(parse_json(assets, CONFIG))
 
 
-def stop_ids(assets: Mapping[str, bytes]) -> list[int]:
-    """The tokens that end generation in transformers."""
-    name = GENERATION_CONFIG if GENERATION_CONFIG in assets else CONFIG
+def end_ids(assets: Mapping[str, bytes], name: str) -> list[int]:
+    """The `eos_token_id` of one of the configs."""
     given = parse_json(assets, name).get("eos_token_id")
     ids = [] if given is None else given if isinstance(given, list) else [given]
     if not all(type(token) is int for token in ids):
         raise InputError(f"eos_token_id in {name} is {given!r}; make it an id or a list of ids")
     return [token for token in ids if token >= 0]  # Early Llama conversions say -1.
+
+
+def stop_ids(assets: Mapping[str, bytes]) -> list[int]:
+    """The tokens that end an answer. Reading a checkpoint gathers them in its generation config."""
+    return end_ids(assets, GENERATION_CONFIG) or end_ids(assets, CONFIG)

@@ -9,7 +9,7 @@ from typing import Any
 
 from jlcm.errors import InputError, warn
 
-Message = dict[str, str]
+Message = dict[str, Any]
 
 MAX_TEXT_BYTES = 1 << 30
 MAX_DEPTH = 64

@@ -9,7 +9,9 @@ from jlcm.assets import TOKENIZER, stop_ids
 from jlcm.backends.contract import Backend, Exported, ExportOptions
 from jlcm.bundles.probes import PROBES
 from jlcm.bundles.reference import decoder_probes, self_check
+from jlcm.bundles.sampling import checkpoint_sampling
 from jlcm.decoder.language_model import LanguageModel
+from jlcm.errors import warn
 from jlcm.planning.memory import bundle_plan, process_memory
 from jlcm.storage.folder import DECODER, record_of
 from jlcm.tokenizing.tokenizer import Tokenizer
@@ -21,10 +23,20 @@ def write_decoder(
     config, assets = model.config, model.jlcm_assets
     exported = backend.export_decoder(model, folder, options)
     decoder_probes(model, options).save(folder / PROBES)
-    chat = None
+    chat, check, stops = None, None, stop_ids(assets)
     if TOKENIZER in assets:
         tokenizer = Tokenizer(assets)
-        chat = {"template": tokenizer.chat_template, "special_tokens": tokenizer.special_tokens}
+        chat = {
+            "template": tokenizer.chat_template,
+            "special_tokens": tokenizer.special_tokens,
+            "sampling": checkpoint_sampling(assets),
+        }
+        check, stops = self_check(model, tokenizer, options.context), tokenizer.stop_ids()
+    else:
+        warn(
+            "the bundle has no tokenizer, so it takes token ids and cannot chat; "
+            "to add one, compress a folder that has its tokenizer's files"
+        )
     dense = sum(w.numel() for w in model.weights().values() if isinstance(w, Tensor) and w.ndim > 1)
     memory = process_memory(
         config, backend, options, exported.weight_bytes, TOKENIZER in assets, dense
@@ -36,9 +48,9 @@ def write_decoder(
             "prefill_chunk": options.prefill_chunk,
             "vocab_size": config.vocab_size,
             "kv_bits": options.kv_bits,
-            "stop_ids": stop_ids(assets),
+            "stop_ids": stops,
         },
         "chat": chat,
         "plan": bundle_plan(memory, record_of(model).plan),
-        "self_check": self_check(model, options.context),
+        "self_check": check,
     }

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from jlcm.assets import TOKENIZER, stop_ids
+from jlcm.assets import TOKENIZER
 from jlcm.backends.contract import ExportOptions
 from jlcm.bundles.probes import DECODE_STEPS, Probes, probe_length
+from jlcm.bundles.token_checks import token_checks
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.decoder.torch_ops import Cache
 from jlcm.tokenizing.tokenizer import Tokenizer
@@ -42,16 +43,13 @@ def decoder_probes(model: LanguageModel, options: ExportOptions, seed: int | Non
 
 
 @torch.no_grad()
-def self_check(model: LanguageModel, context: int) -> dict[str, Any] | None:
+def self_check(model: LanguageModel, tokenizer: Tokenizer, context: int) -> dict[str, Any] | None:
     """A prompt and its greedy answer, for an app to repeat on the device.
 
     The app feeds `expected_ids` one by one, whatever it would have chosen. It agrees if its own
     choice at each step is among that step's `accepted_ids`.
     """
-    if TOKENIZER not in model.jlcm_assets:
-        return None
-    tokenizer = Tokenizer(model.jlcm_assets)
-    prompt = tokenizer.encode_sample(_SELF_CHECK_PROMPT)
+    prompt, stops = tokenizer.encode_sample(_SELF_CHECK_PROMPT), tokenizer.stop_ids()
     steps = min(2 if model.config.parameters > _LARGE_MODEL else 8, context - len(prompt))
     if steps < 1 or max(prompt) >= model.config.vocab_size:
         return None
@@ -62,12 +60,12 @@ def self_check(model: LanguageModel, context: int) -> dict[str, Any] | None:
         accepted.append(best.indices[best.values >= best.values[0] - _SELF_CHECK_MARGIN].tolist())
         tokens = [int(best.indices[0])]
         expected += tokens
-        if tokens[0] in stop_ids(model.jlcm_assets):
+        if tokens[0] in stops:
             break
     return {
         "prompt": _SELF_CHECK_PROMPT,
         "prompt_ids": prompt,
         "expected_ids": expected,
         "accepted_ids": accepted,
-        "expected_text": tokenizer.decode(expected),
-    }
+        "expected_text": tokenizer.decode([token for token in expected if token not in stops]),
+    } | token_checks(tokenizer)

@@ -1,11 +1,15 @@
 """Choosing the next token from logits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from jlcm.errors import InputError
+from jlcm.assets import GENERATION_CONFIG, parse_json
+from jlcm.errors import InputError, warn
+
+SETTINGS = {"temperature": float, "top_k": int, "top_p": float, "repetition_penalty": float}
 
 
 @dataclass(frozen=True)
@@ -39,3 +43,28 @@ class Sampling:
         total = np.cumsum(chances / chances.sum())
         kept = min(int(np.searchsorted(total, self.top_p)), len(total) - 1)
         return int(order[np.searchsorted(total, random.random() * total[kept])])
+
+
+def checkpoint_sampling(assets: Mapping[str, bytes]) -> dict[str, Any]:
+    """Those of `SETTINGS` that the model's makers chose, with a temperature of 0 for greedy."""
+    config, chosen = parse_json(assets, GENERATION_CONFIG), dict[str, Any]()
+    for name, kind in SETTINGS.items():
+        if (value := config.get(name)) is None:
+            continue
+        try:
+            chosen[name] = max(kind(value), 0) if name == "top_k" else kind(value)  # -1 is "off".
+            Sampling(**{name: chosen[name]})
+        except (ValueError, TypeError, OverflowError):
+            chosen.pop(name, None)
+            warn(f"{name} in {GENERATION_CONFIG} cannot be {value!r}, so it is left out")
+    if (samples := config.get("do_sample")) is None:
+        return chosen
+    return {"temperature": 1.0} | chosen if samples else chosen | {"temperature": 0.0}
+
+
+def chosen_sampling(given: Mapping[str, Any], assets: Mapping[str, bytes] | None) -> Sampling:
+    """The `given` settings that are not None, over those in a model's `assets` if there are any."""
+    defaults = {} if assets is None else checkpoint_sampling(assets)
+    if assets is not None and not defaults:
+        warn("the checkpoint has no sampling settings, so the usual defaults apply")
+    return Sampling(**defaults | {name: x for name, x in given.items() if x is not None})

@@ -12,47 +12,59 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from jlcm.assets import (
-    CHAT_TEMPLATE,
     CONFIG,
     GENERATION_CONFIG,
     TOKENIZER,
     TOKENIZER_CONFIG,
+    dump_json,
     parse_config,
     stop_ids,
 )
 from jlcm.checkpoints import hub
-from jlcm.checkpoints.files import MAX_CONFIG_BYTES, MAX_TOKENIZER_BYTES, TOKENIZER_FILES, names_in
+from jlcm.checkpoints.files import (
+    MAX_CONFIG_BYTES,
+    MAX_TOKENIZER_BYTES,
+    TOKENIZER_FILES,
+    names_in,
+)
 from jlcm.checkpoints.gguf_header import Header
+from jlcm.checkpoints.gguf_tokenizer import gguf_tokenizer
 from jlcm.checkpoints.source import has_tokenizer
 from jlcm.errors import InputError, warn
 from jlcm.text import read_bytes, read_object, read_text
-from jlcm.tokenizing.templates import default_template
+from jlcm.tokenizing.description import Description, opening_with
+from jlcm.tokenizing.tokenizer import Tokenizer
 
 _PATH_KEY = re.compile(r"_.*|.*(_path|_file|_dir)|auto_map")
 _PATH_VALUE = re.compile(r"(~|\.{1,2}|[A-Za-z]:)?[/\\].+")
 _SUPERSEDED = ("tokenizer.model", "vocab.json", "merges.txt")  # By tokenizer.json.
-# llama.cpp starts these vocabularies with BOS unless the file says otherwise.
-_GGUF_ADDS_BOS = ("llama3", "llama-v3", "llama-bpe", "tekken")
+_PROCESSOR_FILES = ("chat_template.json", "processor_config.json")
+# Each setting of generation, and its name in a GGUF file.
+_SAMPLING = {
+    "temperature": "temp",
+    "top_k": "top_k",
+    "top_p": "top_p",
+    "repetition_penalty": "penalty_repeat",
+}
 
 
 def folder_assets(folder: Path, raw: dict[str, Any]) -> dict[str, bytes]:
+    """`raw` is the config of the folder's language model, which may be one part of it."""
     path = folder / GENERATION_CONFIG
-    generation = read_object(path, MAX_CONFIG_BYTES) if path.exists() else None
+    generation = read_object(path, MAX_CONFIG_BYTES) if path.exists() else _generation_in(raw)
     return _assets(raw, generation, _folder_tokenizer(folder, raw))
 
 
 def gguf_assets(header: Header, raw: dict[str, Any]) -> dict[str, bytes]:
-    tokenizer = None
-    if header.vocabulary_size:
-        adds_bos = header.metadata.get("tokenizer.ggml.pre") in _GGUF_ADDS_BOS
-        tokenizer = _load(
-            header.path,
-            "PreTrainedTokenizerFast",
-            header.path.parent,
-            gguf_file=header.path.name,
-            add_bos_token=header.metadata.get("tokenizer.ggml.add_bos_token", adds_bos),
-        )
-    return _assets(raw, None, tokenizer)
+    sampling = {
+        name: round(value, 6)  # It is stored as float32.
+        for name, key in _SAMPLING.items()
+        if isinstance(value := header.metadata.get(f"general.sampling.{key}"), int | float)
+    }
+    if sampling.keys() - {"repetition_penalty"}:
+        sampling["do_sample"] = sampling.get("temperature", 1) > 0
+    tokenizer = gguf_tokenizer(header) if header.vocabulary_size else None
+    return _assets(raw, _generation_in(raw) | sampling, tokenizer)
 
 
 def model_assets(model: Any, raw: dict[str, Any]) -> dict[str, bytes]:
@@ -61,30 +73,33 @@ def model_assets(model: Any, raw: dict[str, Any]) -> dict[str, bytes]:
     if origin:
         folder = Path(origin) if Path(origin).is_dir() else hub.cached(origin)
     settings = getattr(model, "generation_config", None)
-    generation = json.loads(settings.to_json_string()) if settings else None
+    generation = json.loads(settings.to_json_string()) if settings else _generation_in(raw)
     return _assets(raw, generation, _folder_tokenizer(folder, raw) if folder else None)
 
 
+def _generation_in(raw: dict[str, Any]) -> dict[str, Any]:
+    """Older checkpoints have no generation config, and keep its settings in the model's."""
+    given = {key: raw[key] for key in ("do_sample", *_SAMPLING) if raw.get(key) is not None}
+    return {key: raw.get(key) for key in ("bos_token_id", "eos_token_id")} | given
+
+
 def _assets(
-    raw: dict[str, Any], generation: dict[str, Any] | None, tokenizer: Any
+    raw: dict[str, Any], generation: dict[str, Any], tokenizer: Description | None
 ) -> dict[str, bytes]:
-    assets = {CONFIG: _dump(_without_paths(raw))}
-    if generation is None:
-        generation = {key: raw.get(key) for key in ("bos_token_id", "eos_token_id")}
-    assets[GENERATION_CONFIG] = _dump(_without_paths(generation))
-    stop_ids(assets)  # Refuses bad ids now, and not after the work.
+    generation = _without_paths(generation)
+    assets = {CONFIG: dump_json(_without_paths(raw)), GENERATION_CONFIG: dump_json(generation)}
+    stated = stop_ids(assets)  # Refuses bad ids now, and not after the work.
     if tokenizer is None:
         return assets
-    if tokenizer.vocab_size > (rows := parse_config(assets).vocab_size):
+    if tokenizer.entries > (rows := parse_config(assets).vocab_size):
         raise InputError(
-            f"the tokenizer has {tokenizer.vocab_size:,} entries, but the model only {rows:,}; "
+            f"the tokenizer has {tokenizer.entries:,} entries, but the model only {rows:,}; "
             "use the tokenizer that belongs to these weights"
         )
-    return assets | _tokenizer_assets(tokenizer)
-
-
-def _dump(value: dict[str, Any]) -> bytes:
-    return (json.dumps(value, indent=2, default=str) + "\n").encode()
+    assets |= tokenizer.assets()
+    if (stops := Tokenizer(assets).stop_ids(tokenizer.ends)) != stated:
+        assets[GENERATION_CONFIG] = dump_json(generation | {"eos_token_id": stops})
+    return assets
 
 
 def _without_paths(settings: dict[str, Any]) -> dict[str, Any]:
@@ -96,18 +111,30 @@ def _without_paths(settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _folder_tokenizer(folder: Path, raw: dict[str, Any]) -> Any:
+def _folder_tokenizer(folder: Path, raw: dict[str, Any]) -> Description | None:
     if not has_tokenizer(folder):
         return None
+    present = names_in(folder)
+    # The tokenizer of a multimodal checkpoint goes by the whole model's type.
+    whole = read_object(folder / CONFIG, MAX_CONFIG_BYTES) if CONFIG in present else {}
+    model_type = whole.get("model_type") or raw["model_type"]
     with TemporaryDirectory() as scratch:
         # transformers sees clean copies of the files that it needs, and none of the code.
         clean = Path(scratch)
-        (clean / CONFIG).write_bytes(_dump({"model_type": raw["model_type"]}))
-        names = [name for name in TOKENIZER_FILES if name in names_in(folder)]
+        (clean / CONFIG).write_bytes(dump_json({"model_type": model_type}))
+        names = [name for name in TOKENIZER_FILES if name in present]
         for name in names:
             if TOKENIZER not in names or name not in _SUPERSEDED:
                 (clean / name).write_bytes(_clean_copy(folder / name))
-        return _load(folder, "AutoTokenizer", clean, trust_remote_code=False)
+        tokenizer = _load(folder, clean)
+    return _described(tokenizer, _templates(folder, tokenizer.chat_template))
+
+
+def _templates(folder: Path, own: Any) -> Any:
+    """The tokenizer's `own` chat templates or, if it has none, those of the model's processor."""
+    paths = (folder / name for name in _PROCESSOR_FILES if (folder / name).exists())
+    others = (read_object(path, MAX_CONFIG_BYTES).get("chat_template") for path in paths)
+    return own or next(filter(None, others), None)
 
 
 def _clean_copy(path: Path) -> bytes:
@@ -124,12 +151,12 @@ def _clean_copy(path: Path) -> bytes:
     return json.dumps(settings).encode()
 
 
-def _load(source: Path, loader: str, folder: Path, **options: Any) -> Any:
+def _load(source: Path, folder: Path) -> Any:
     import transformers  # Seconds that a checkpoint with no tokenizer need not spend.
 
     try:
-        tokenizer = getattr(transformers, loader).from_pretrained(
-            folder, local_files_only=True, **options
+        tokenizer = transformers.AutoTokenizer.from_pretrained(
+            folder, local_files_only=True, trust_remote_code=False
         )
         if tokenizer.backend_tokenizer.get_vocab_size(with_added_tokens=False) <= 3:
             raise ValueError("it has no vocabulary")
@@ -141,31 +168,16 @@ def _load(source: Path, loader: str, folder: Path, **options: Any) -> Any:
     return tokenizer
 
 
-def _tokenizer_assets(tokenizer: Any) -> dict[str, bytes]:
+def _described(tokenizer: Any, templates: Any) -> Description:
     backend = tokenizer.backend_tokenizer
     backend.no_truncation()
     backend.no_padding()
-    bare, full = (backend.encode("a", add_special_tokens=x).ids for x in (False, True))
-    settings = {name: str(token) for name, token in tokenizer.special_tokens_map.items()} | {
-        # This class takes tokenizer.json as it stands.
-        "tokenizer_class": "PreTrainedTokenizerFast",
-        # onnxruntime-genai reads these two, and not the post-processor.
-        "add_bos_token": full[: len(bare)] != bare,
-        "add_eos_token": full[len(full) - len(bare) :] != bare,
-        "clean_up_tokenization_spaces": False,
-        "split_special_tokens": bool(tokenizer.split_special_tokens),
-    }
-    assets = {TOKENIZER: _compact(backend.to_str()), TOKENIZER_CONFIG: _dump(settings)}
-    if template := default_template(tokenizer.chat_template):
-        assets[CHAT_TEMPLATE] = template.encode()
-    return assets
-
-
-def _compact(serialized: str) -> bytes:
-    """With each merge as "a b" and not ["a", "b"], which halves the memory of loading it."""
-    tokenizer = json.loads(serialized)
-    merges = [" ".join(pair) for pair in tokenizer["model"].get("merges", ())]
-    # In that spelling, a space would be ambiguous and "#version" starts a comment.
-    if merges and all(x.count(" ") == 1 and not x.startswith("#version") for x in merges):
-        tokenizer["model"]["merges"] = merges
-    return json.dumps(tokenizer, ensure_ascii=False, separators=(",", ":")).encode()
+    probe = backend.encode("a")
+    count = [*probe.special_tokens_mask, 0].index(0)
+    opening = dict(zip(probe.tokens[:count], probe.ids, strict=False))
+    return Description(
+        json.loads(backend.to_str()) | {"post_processor": opening_with(opening)},
+        {name: str(token) for name, token in tokenizer.special_tokens_map.items()},
+        templates,
+        bool(tokenizer.split_special_tokens),
+    )

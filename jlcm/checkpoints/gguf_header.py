@@ -1,12 +1,14 @@
 """A GGUF file's metadata and table of tensors.
 
 The `gguf` package's reader builds numpy arrays for each string of the vocabulary, which takes
-many seconds. This one steps over arrays and keeps only their lengths.
+many seconds. This one steps over arrays, and reads one only when it is asked for.
 """
 
 import math
 import mmap
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,6 +35,16 @@ class TruncatedError(InputError):
 @dataclass(frozen=True)
 class Array:
     length: int
+    path: Path
+    kind: int  # Of its items.
+    offset: int  # From the start of the file.
+
+    def values(self) -> list[Any]:
+        with _open(self.path, self.offset) as cursor:
+            if self.kind == _STRING:
+                return [cursor.string() for _ in range(self.length)]
+            code = f"<{self.length}{_SCALARS[self.kind]}"
+            return list(struct.unpack_from(code, cursor.data, cursor.at))
 
 
 @dataclass(frozen=True)
@@ -86,8 +98,8 @@ class Header:
 
 
 class _Cursor:
-    def __init__(self, data: mmap.mmap) -> None:
-        self.data, self.at = data, len(_MAGIC)
+    def __init__(self, path: Path, data: mmap.mmap, at: int) -> None:
+        self.path, self.data, self.at = path, data, at
 
     def number(self, code: str) -> Any:
         (value,) = struct.unpack_from(f"<{code}", self.data, self.at)
@@ -109,13 +121,14 @@ class _Cursor:
         if kind != _ARRAY:
             return self.string() if kind == _STRING else self.number(_SCALARS[kind])
         kind, length = self.number("I"), self.count(MAX_ARRAY_LENGTH)
+        array = Array(length, self.path, kind, self.at)
         if kind == _STRING:
             unpack = struct.Struct("<Q").unpack_from
             for _ in range(length):
                 self.at += 8 + unpack(self.data, self.at)[0]
         else:
             self.at += length * struct.calcsize(f"<{_SCALARS[kind]}")
-        return Array(length)
+        return array
 
 
 def is_gguf(path: Path) -> bool:
@@ -137,9 +150,15 @@ def read_header(path: Path) -> Header:
 def _read_part(path: Path) -> Header:
     if not is_gguf(path):
         raise InputError(f"{path} is not a GGUF file; download it again")
+    with _open(path, len(_MAGIC)) as cursor:
+        return _parse(path, cursor)
+
+
+@contextmanager
+def _open(path: Path, offset: int) -> Iterator[_Cursor]:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         try:
-            return _parse(path, _Cursor(data))
+            yield _Cursor(path, data, offset)
         except (struct.error, OverflowError, KeyError) as error:
             raise TruncatedError(f"{path} is truncated or damaged; download it again") from error
         except ValueError as error:

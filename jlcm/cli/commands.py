@@ -62,15 +62,16 @@ def validate_command(options: Namespace) -> int:
 
 
 def run_command(options: Namespace) -> int:
-    from jlcm.bundles.chat import Chat
-    from jlcm.bundles.sampling import Sampling
+    from jlcm.bundles.chat import Chat, Prompting
+    from jlcm.bundles.sampling import SETTINGS, chosen_sampling
     from jlcm.cli.conversation import answer, converse
     from jlcm.storage.bundle import Bundle
 
-    sampling = Sampling(
-        **_pick(options, "temperature", "top_k", "top_p", "repetition_penalty", "seed")
-    )
-    chat = Chat(Bundle.open(options.bundle), sampling, options.portable, options.raw)
+    bundle = Bundle.open(options.bundle)
+    given = _pick(options, *SETTINGS, "seed")
+    sampling = chosen_sampling(given, bundle.assets() if options.model_sampling else None)
+    prompting = Prompting(options.system, options.thinking, dict(options.template_var))
+    chat = Chat(bundle, sampling, options.portable, options.raw, prompting)
     if options.prompt is None:
         converse(chat, options.max_new_tokens, options.json)
     else:

@@ -19,6 +19,8 @@ def answer(chat: Chat, prompt: str, limit: int, as_json: bool) -> None:
     if reply.stop_reason == "context":
         say(f"[the context of {chat.session.context} tokens is full]")
     if not as_json:
+        if reply.stop_reason == "length":
+            say(f"[cut at the limit of {limit} tokens; raise --max-new-tokens for more]")
         say(f"[{chat.session.engine}: {speed(result)}, peak {format_size(peak_bytes())}]")
 
 

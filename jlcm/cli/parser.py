@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import json
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -38,6 +39,18 @@ def _pin(text: str) -> tuple[str, int]:
     if not pattern or not bits.isdecimal():
         raise argparse.ArgumentTypeError(f"write {text!r} as PATTERN=BITS, such as lm_head=6")
     return pattern, int(bits)
+
+
+def _variable(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals or not name.strip().isidentifier():
+        raise argparse.ArgumentTypeError(f"write {text!r} as NAME=VALUE, such as reasoning=low")
+    # Python's "False" would otherwise be a text, which counts as true.
+    spelled = {"True": "true", "False": "false", "None": "null"}.get(value, value)
+    try:
+        return name.strip(), json.loads(spelled)
+    except (ValueError, RecursionError):
+        return name.strip(), value
 
 
 def _add_size(command: argparse.ArgumentParser) -> None:
@@ -123,14 +136,27 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("bundle", type=_path, help="an exported language model")
     add("--prompt", metavar="TEXT", help="answer this and exit (default: chat)")
     add("--max-new-tokens", type=int, default=256, metavar="N", help="default: 256")
-    add("--temperature", type=_number, default=0.0, help="default: 0, the most likely token")
-    add("--top-k", type=int, default=0, metavar="K", help="with --temperature: the K likeliest")
-    add("--top-p", type=_number, default=1.0, metavar="P", help="or this much probability")
-    add("--repetition-penalty", type=_number, default=1.0, metavar="X", help="default: 1, none")
-    add("--seed", type=int, help="make sampling repeatable")
-    add("--raw", action="store_true", help="skip the chat template")
     add("--portable", action="store_true", help="run without our kernel")
     _add_json(command)
+    add = command.add_argument_group("chat template").add_argument
+    add("--system", metavar="TEXT", help="the system prompt")
+    add("--thinking", action=argparse.BooleanOptionalAction, help="reason before answering")
+    add(
+        "--template-var",
+        action="append",
+        default=[],
+        type=_variable,
+        metavar="NAME=VALUE",
+        help="any other variable of the template; the value is JSON or plain text",
+    )
+    add("--raw", action="store_true", help="skip the chat template")
+    add = command.add_argument_group("sampling").add_argument
+    add("--model-sampling", action="store_true", help="take the defaults from the checkpoint")
+    add("--temperature", type=_number, help="default: 0, the most likely token")
+    add("--top-k", type=int, metavar="K", help="with --temperature: the K likeliest")
+    add("--top-p", type=_number, metavar="P", help="or this much probability")
+    add("--repetition-penalty", type=_number, metavar="X", help="default: 1, none")
+    add("--seed", type=int, help="make sampling repeatable")
 
 
 def _eval(command: argparse.ArgumentParser) -> None:

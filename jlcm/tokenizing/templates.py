@@ -1,6 +1,7 @@
 """Chat templates, rendered in a sandbox with the helpers that transformers gives them."""
 
 import json
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, NoReturn
 
@@ -32,14 +33,18 @@ def _to_json(value: Any, ensure_ascii: bool = False, **layout: Any) -> str:
     return json.dumps(value, ensure_ascii=ensure_ascii, **layout)
 
 
-@lru_cache(maxsize=4)
-def _compile(template: str) -> Template:
+def _environment() -> ImmutableSandboxedEnvironment:
     environment = ImmutableSandboxedEnvironment(
         trim_blocks=True, lstrip_blocks=True, extensions=[_Generation, loopcontrols]
     )
     environment.filters["tojson"] = _to_json
     environment.globals["raise_exception"] = _refuse
-    return environment.from_string(template)
+    return environment
+
+
+@lru_cache(maxsize=4)
+def _compile(template: str) -> Template:
+    return _environment().from_string(template)
 
 
 def default_template(templates: Any) -> str | None:
@@ -50,9 +55,18 @@ def default_template(templates: Any) -> str | None:
     return template if isinstance(template, str) and template else None
 
 
-def render(template: str, **variables: Any) -> str:
+def reads(template: str, variable: str) -> bool:
+    """Whether the template's code mentions a variable."""
     try:
-        return _compile(template).render(tools=None, documents=None, **variables)
+        tree = _environment().parse(template)
+    except TemplateError:
+        return False
+    return any(name.name == variable for name in tree.find_all(nodes.Name))
+
+
+def render(template: str, variables: Mapping[str, Any]) -> str:
+    try:
+        return _compile(template).render({"tools": None, "documents": None, **variables})
     except Exception as error:  # A template is a program, and can fail as any program does.
         raise InputError(
             f"the model's chat template failed ({cause_of(error)}); change the messages, "

@@ -3,18 +3,33 @@
 import ctypes
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime
+from functools import cached_property
+from typing import Any
 
 import tokenizers
 
-from jlcm.assets import CHAT_TEMPLATE, CONFIG, TOKENIZER, TOKENIZER_CONFIG, parse_json
-from jlcm.errors import InputError
+from jlcm.assets import (
+    CHAT_TEMPLATE,
+    CONFIG,
+    GENERATION_CONFIG,
+    TOKENIZER,
+    TOKENIZER_CONFIG,
+    end_ids,
+    parse_json,
+    stop_ids,
+)
+from jlcm.errors import InputError, warn
 from jlcm.text import Message, without_surrogates
 from jlcm.tokenizing import templates
 
 # Some templates write the date. Whatever is stored uses this one, so that it can be made again.
-_FIXED_DATE = datetime(2025, 1, 1)
+FIXED_DATE = datetime(2025, 1, 1)
+THINKING_SWITCHES = ("enable_thinking", "thinking")  # What templates call that variable.
 _INCOMPLETE = "\ufffd"  # What the bytes of half a character decode to.
+_PROBE = "Zq7probe"  # A word to look for in what a template writes.
+_ASKING = {"role": "user", "content": "Hello"}
 
 
 def _release_freed_memory() -> None:
@@ -37,6 +52,7 @@ class Tokenizer:
         self._tokenizer.no_padding()
         self._tokenizer.encode_special_tokens = bool(config.get("split_special_tokens"))
         self._vocab_size = parse_json(assets, CONFIG).get("vocab_size")
+        self._configs = {x: assets[x] for x in (CONFIG, GENERATION_CONFIG) if x in assets}
         tokens = {k: v.get("content") if isinstance(v, dict) else v for k, v in config.items()}
         self.special_tokens: dict[str, str] = {
             name: token
@@ -55,8 +71,15 @@ class Tokenizer:
             raise InputError(f"the model has no embedding for the token {token!r}; leave it out")
         return ids
 
+    def encode_prompt(self, text: str) -> list[int]:
+        """A text to be continued: with what the tokenizer puts before it, and nothing after."""
+        ids, added = self.encode(text), self._tokenizer.encode("a").special_tokens_mask
+        closing = added[::-1].index(0) if 0 in added else 0
+        return ids[: len(ids) - closing]
+
     def decode(self, ids: Sequence[int]) -> str:
-        return self._tokenizer.decode(ids)
+        """Special tokens are shown: a fine-tune's markers are a part of its answer."""
+        return self._tokenizer.decode(ids, skip_special_tokens=False)
 
     def stream(self, ids: Iterable[int]) -> Iterator[str]:
         """The text of `ids` as they arrive, in whole characters. The end flushes what is left."""
@@ -74,36 +97,88 @@ class Tokenizer:
         if piece:
             yield piece
 
+    def stop_ids(self, known: Sequence[int] = ()) -> list[int]:
+        """Every token that ends a turn, of which a fine-tune's configs often name only some."""
+        markers = self._tokenizer.get_added_tokens_decoder()
+        # Beside a generation config, the model's may hold a default that is an ordinary token.
+        hinted = [*end_ids(self._configs, CONFIG), self._end_of_turn(markers)]
+        own = self._tokenizer.token_to_id(self.special_tokens.get("eos_token", ""))
+        found = [*stop_ids(self._configs), own, *(x for x in hinted if x in markers), *known]
+        rows = self._vocab_size or self._tokenizer.get_vocab_size()
+        return [token for token in dict.fromkeys(found) if token is not None and token < rows]
+
+    def _end_of_turn(self, markers: Mapping[int, Any]) -> int | None:
+        """The marker that the template writes after the assistant's words."""
+        answered = [_ASKING, {"role": "assistant", "content": _PROBE}]
+        # Some templates close a turn only by opening the next.
+        for messages in (answered, [*answered, _ASKING]) if self.chat_template else ():
+            with suppress(InputError):
+                _, found, after = self.render_chat(messages, answer=False).rpartition(_PROBE)
+                if found and (after := after.lstrip()):
+                    opening = [n for n, x in markers.items() if after.startswith(x.content)]
+                    return max(opening, key=lambda n: len(markers[n].content), default=None)
+        return None
+
+    @cached_property
+    def takes_system(self) -> bool:
+        """Some templates refuse a system prompt, and others leave it out without a word."""
+        try:
+            return _PROBE in self.render_chat([{"role": "system", "content": _PROBE}, _ASKING])
+        except InputError:
+            return False
+
+    def reads(self, variable: str) -> bool:
+        return self.chat_template is not None and templates.reads(self.chat_template, variable)
+
+    def with_system_kept(self, messages: Sequence[Message]) -> list[Message]:
+        """`messages`, with a system prompt that the template would lose put in the first turn."""
+        if len(messages) < 2 or messages[0]["role"] != "system" or self.takes_system:
+            return list(messages)
+        warn("the model's chat template takes no system prompt, so it opens the first message")
+        system, first, *rest = messages
+        return [first | {"content": f"{system['content']}\n\n{first['content']}"}, *rest]
+
     def render_chat(
-        self, messages: Sequence[Message], answer: bool = True, date: datetime | None = None
+        self,
+        messages: Sequence[Message],
+        answer: bool = True,
+        date: datetime | None = None,
+        variables: Mapping[str, Any] | None = None,
     ) -> str:
         """A conversation in the model's chat format. With `answer`, it opens the next turn."""
         if self.chat_template is None:
             return "\n".join(message["content"] for message in messages)
-        return templates.render(
-            self.chat_template,
-            messages=list(messages),
-            add_generation_prompt=answer,
-            strftime_now=(date or datetime.now()).strftime,
+        given = {
             **self.special_tokens,
-        )
+            **(variables or {}),
+            "messages": list(messages),
+            "add_generation_prompt": answer,
+            "strftime_now": (date or datetime.now()).strftime,
+        }
+        return templates.render(self.chat_template, given)
+
+    def encode_rendered(self, text: str) -> list[int]:
+        """What `render_chat` gave. A template writes its own special tokens."""
+        return self.encode(text, special=False) if self.chat_template else self.encode_prompt(text)
 
     def encode_chat(
-        self, messages: Sequence[Message], answer: bool = True, date: datetime | None = None
+        self,
+        messages: Sequence[Message],
+        answer: bool = True,
+        date: datetime | None = None,
+        variables: Mapping[str, Any] | None = None,
     ) -> list[int]:
-        # A template writes its own special tokens.
-        text = self.render_chat(messages, answer, date)
-        return self.encode(text, special=self.chat_template is None)
+        return self.encode_rendered(self.render_chat(messages, answer, date, variables))
 
     def encode_document(self, document: str | Sequence[Message]) -> list[int]:
         """A text or a finished conversation, the same on any day."""
         if isinstance(document, str):
             return self.encode(document)
-        return self.encode_chat(document, answer=False, date=_FIXED_DATE)
+        return self.encode_chat(document, answer=False, date=FIXED_DATE)
 
     def encode_sample(self, request: str) -> list[int]:
         """A user's request, the same on any day, and plain if the template wants more than that."""
         try:
-            return self.encode_chat([{"role": "user", "content": request}], date=_FIXED_DATE)
+            return self.encode_chat([{"role": "user", "content": request}], date=FIXED_DATE)
         except InputError:
-            return self.encode(request)
+            return self.encode_prompt(request)

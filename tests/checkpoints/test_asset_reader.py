@@ -10,7 +10,7 @@ from jlcm.assets import stop_ids
 from jlcm.checkpoints.asset_reader import folder_assets
 from jlcm.errors import InputError, JlcmWarning
 from jlcm.tokenizing.tokenizer import Tokenizer
-from tests.factories import CHAT_TEMPLATE, TEXT, raw_config, tokenizer_assets, write_checkpoint
+from tests.factories import CHAT_TEMPLATE, TEXT, raw_config, tokenizer_assets
 
 SAMPLES = [TEXT, "  two  spaces\n", "Zoë paid 1234 € 😀", "<s>the</s> mill", ""]
 CHAT = [{"role": "user", "content": "the mill"}]
@@ -94,7 +94,7 @@ def test_every_kind_of_tokenizer_agrees_with_transformers(converted):
         chat = theirs.apply_chat_template(CHAT, add_generation_prompt=True)
         assert ours.encode_chat(CHAT) == chat["input_ids"]
         assert ours.encode("") == [theirs.bos_token_id] * adds_bos
-    assert "".join(ours.stream(ours.encode(SAMPLES[2]))) == SAMPLES[2]
+    assert "".join(ours.stream(ours.encode(SAMPLES[2], special=False))) == SAMPLES[2]
 
 
 def test_onnxruntime_genai_tokenizes_alike(converted, monkeypatch):
@@ -141,16 +141,72 @@ def test_bad_files_are_refused_when_the_checkpoint_opens(tmp_path, files, messag
         folder_assets(write(tmp_path, files), raw_config(vocab_size=300))
 
 
+def closing(marker):
+    return "{% for m in messages %}{{ m.content }}" + marker + "{% endfor %}"
+
+
+def marked_files(template, **settings):
+    """The usual tokenizer, with <end> at 320, <user> at 321 and <image> at 322."""
+    tokenizer = tokenizers.Tokenizer.from_buffer(tokenizer_assets()["tokenizer.json"])
+    tokenizer.add_tokens(["<end>"])
+    tokenizer.add_special_tokens(["<user>", "<image>"])
+    settings = {"tokenizer_class": "PreTrainedTokenizerFast", "chat_template": template} | settings
+    return {"tokenizer.json": tokenizer.to_str().encode(), "tokenizer_config.json": settings}
+
+
 @pytest.mark.parametrize(
-    ("in_config", "generation"),
-    [([1, 5], None), (1, {"eos_token_id": [3, 4]}), (1, {"do_sample": False}), ("absent", None)],
+    ("in_config", "generation", "eos_token", "template", "stops"),
+    [
+        ([1, 5], None, None, None, [1, 5]),
+        (5, {"eos_token_id": [3, 4]}, None, None, [3, 4]),
+        (1, {"eos_token_id": 3}, None, None, [3, 1]),
+        (5, {"do_sample": False}, None, None, [5]),
+        (0, None, "</s>", None, [0, 1]),
+        (None, None, None, closing(" <end>\n"), [320]),
+        (1, None, None, closing("<end>") + "{{ '<user>' }}", [1, 320]),
+        (
+            1,
+            None,
+            None,
+            "{% for m in messages %}<{{ m.role }}>{{ m.content }}{% endfor %}",
+            [1, 321],
+        ),
+        (1, None, None, closing("\nUser:"), [1]),
+        (1, None, None, "{{ raise_exception('no') }}", [1]),
+    ],
 )
-def test_generation_stops_where_transformers_stops(tmp_path, in_config, generation):
-    write_checkpoint(tmp_path)
-    raw = {k: v for k, v in raw_config(eos_token_id=in_config).items() if v != "absent"}
-    (tmp_path / "generation_config.json").unlink()
-    write(tmp_path, {"config.json": raw})
+def test_a_turn_ends_where_a_config_the_tokenizer_or_the_template_ends_it(
+    tmp_path, in_config, generation, eos_token, template, stops
+):
+    write(tmp_path, marked_files(template, eos_token=eos_token))
     if generation:
         write(tmp_path, {"generation_config.json": generation})
-    model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
-    assert stop_ids(folder_assets(tmp_path, raw)) == (model.generation_config.eos_token_id or [])
+    assert stop_ids(folder_assets(tmp_path, RAW | {"eos_token_id": in_config})) == stops
+
+
+def test_an_end_token_that_training_left_switched_on_does_not_end_the_prompt(tmp_path):
+    files = sentencepiece_files()
+    files["tokenizer_config.json"] |= {"add_eos_token": True}
+    source = write(tmp_path, files | {"config.json": RAW})
+    theirs = transformers.AutoTokenizer.from_pretrained(source)
+    *expected, last = theirs("the mill").input_ids
+    assert last == theirs.eos_token_id
+    assert Tokenizer(folder_assets(source, RAW)).encode("the mill") == expected
+
+
+@pytest.mark.parametrize("name", ["chat_template.json", "processor_config.json"])
+def test_a_multimodal_checkpoint_gives_its_processors_template_and_may_have_more_tokens(
+    tmp_path, name
+):
+    files = {name: {"chat_template": closing("<end>")}, "config.json": {"model_type": "gemma3"}}
+    assets = folder_assets(write(tmp_path, marked_files(None) | files), RAW | {"vocab_size": 322})
+    assert Tokenizer(assets).render_chat(CHAT) == "the mill<end>"
+    assert stop_ids(assets) == [1, 320]
+
+
+def test_a_vocabulary_and_merges_are_enough(tmp_path):
+    files = {k: v for k, v in vocab_and_merges_files().items() if k in ("vocab.json", "merges.txt")}
+    source = write(tmp_path, files | {"config.json": {"model_type": "gpt2"}})
+    theirs, ours = transformers.AutoTokenizer.from_pretrained(source), folder_assets(source, RAW)
+    assert [Tokenizer(ours).encode(text) for text in SAMPLES] == theirs(SAMPLES).input_ids
+    assert theirs.eos_token_id in stop_ids(ours)

@@ -5,7 +5,7 @@ import pytest
 import tokenizers
 import transformers
 
-from jlcm.errors import InputError
+from jlcm.errors import InputError, JlcmWarning
 from jlcm.tokenizing.tokenizer import Tokenizer
 from tests.factories import TEXT, tokenizer_assets
 
@@ -111,3 +111,27 @@ def test_a_token_that_the_model_lacks_is_named():
 def test_a_missing_or_damaged_tokenizer_is_an_input_error(assets):
     with pytest.raises(InputError, match=r"tokenizer\.json"):
         Tokenizer(assets)
+
+
+def test_markers_are_shown():
+    built = backend()
+    built.add_special_tokens(["<call>", "</call>"])
+    marked = tokenizer(built)
+    assert "".join(marked.stream(marked.encode("<call>f</call>"))) == "<call>f</call>"
+
+
+def test_a_prompt_does_not_end_in_what_an_older_bundles_tokenizer_adds():
+    built = backend()
+    added = [("<s>", 0), ("</s>", 1)]
+    built.post_processor = tokenizers.processors.TemplateProcessing("<s> $A </s>", None, added)
+    assert tokenizer(built).encode_prompt("mill</s>") == [0, *backend().encode("mill").ids, 1]
+    assert tokenizer(built).encode_chat(CHAT[:1])[-1] != 1
+
+
+@pytest.mark.parametrize("otherwise", ["", "{{ raise_exception('no system role') }}"])
+def test_a_system_prompt_that_the_template_would_lose_opens_the_first_message(otherwise):
+    turn = "{% if m.role == 'user' %}[{{ m.content }}]{% else %}" + otherwise + "{% endif %}"
+    strict = tokenizer(chat_template="{% for m in messages %}" + turn + "{% endfor %}")
+    messages = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Hi"}]
+    with pytest.warns(JlcmWarning, match="no system prompt"):
+        assert strict.render_chat(strict.with_system_kept(messages)) == "[Be brief.\n\nHi]"
