@@ -1,23 +1,35 @@
-"""What each `--effort` spends on a language model."""
+"""What each `--effort` spends. Needs no torch."""
 
 from dataclasses import dataclass
+
+HELD_OUT_SHARE = 8  # For this much data that is fitted, one part more only judges the result.
 
 
 @dataclass(frozen=True)
 class Effort:
+    """Tokens are a language model's. Any other module has batches, and counts them in bytes."""
+
     survey_tokens: int
     calibration_tokens: int
     rounds: int  # Of the alternating solver.
     distillation_tokens: int
+    passes: int = 0  # Of a module's distillation, over its batches.
+    live_bytes: int = 1 << 31  # Of a module's activations on all its batches. Two are run.
 
     @property
     def tokens(self) -> int:
-        """All the text that is read. The survey reads some of the calibration's."""
+        """All the text that is fitted. The survey reads some of the calibration's."""
         return self.calibration_tokens + self.distillation_tokens
+
+    @property
+    def held_out_tokens(self) -> int:
+        return self.calibration_tokens // HELD_OUT_SHARE
 
 
 EFFORTS = {
-    "fast": Effort(4096, calibration_tokens=8192, rounds=1, distillation_tokens=0),
-    "normal": Effort(6144, calibration_tokens=20480, rounds=2, distillation_tokens=16384),
-    "best": Effort(12288, calibration_tokens=49152, rounds=3, distillation_tokens=57344),
+    "fast": Effort(4096, 8192, rounds=1, distillation_tokens=0),
+    "normal": Effort(6144, 20480, rounds=2, distillation_tokens=16384, passes=3),
+    "best": Effort(
+        12288, 49152, rounds=3, distillation_tokens=57344, passes=12, live_bytes=1 << 32
+    ),
 }

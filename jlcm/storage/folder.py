@@ -22,8 +22,8 @@ DECODER, MODULE = "decoder", "module"
 
 
 @dataclass(frozen=True)
-class Stored:
-    """A folder's contents, before they are put into a model."""
+class Contents:
+    """What a folder holds, before they are put into a model."""
 
     kind: str
     weights: dict[str, Weight]
@@ -73,7 +73,7 @@ def write_folder(model: nn.Module, output: Path) -> None:
         seal(folder, kind, index, getattr(model, "jlcm_assets", {}), record)
 
 
-def read_folder(folder: Path) -> Stored:
+def read_folder(folder: Path) -> Contents:
     manifest = manifests.read_manifest(folder, manifests.COMPRESSED)
     manifests.require_intact(folder, manifest)
     with manifests.reading(folder):
@@ -84,10 +84,10 @@ def read_folder(folder: Path) -> Stored:
             for name in manifest["assets"]
         }
         record = Record(**manifest["record"])
-        return Stored(manifest["kind"], read_shards(shards, index), assets, record)
+        return Contents(manifest["kind"], read_shards(shards, index), assets, record)
 
 
-def as_language_model(stored: Stored) -> LanguageModel:
+def as_language_model(stored: Contents) -> LanguageModel:
     model = LanguageModel(parse_config(stored.assets), stored.weights, stored.assets)
     return remember(model, stored.record)
 
@@ -97,7 +97,7 @@ def remember(model: Any, record: Record) -> Any:
     return model.eval()
 
 
-def fill(module: nn.Module, stored: Stored) -> nn.Module:
+def fill(module: nn.Module, stored: Contents) -> nn.Module:
     """Put the stored weights into `module`, which is left as it was unless they all fit."""
     present = weights_of(module)
     for name in sorted(present.keys() | stored.weights.keys()):

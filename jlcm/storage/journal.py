@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -99,14 +99,11 @@ class Journal:
         return self.recall(name) or {}
 
     def finish(
-        self,
-        kind: str,
-        assets: Mapping[str, bytes],
-        revise: Callable[[dict[str, Weight]], dict[str, Weight]],
+        self, kind: str, assets: Mapping[str, bytes], shards: Iterable[Mapping[str, Weight]]
     ) -> None:
-        """Write every part through `revise` into the folder, and seal it."""
+        """Write the result into the folder, and seal it."""
         index = Index()
-        for number in range(self.finished):
-            index += write_shard(self.folder / shard_name(number), revise(self.read_part(number)))
+        for number, weights in enumerate(shards):
+            index += write_shard(self.folder / shard_name(number), weights)
         seal(self.folder, kind, index, assets, self.record)
         shutil.rmtree(self.work)

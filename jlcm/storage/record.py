@@ -19,3 +19,5 @@ class Record:
     histograms: dict[str, list[int]] = field(default_factory=dict)
     dense: dict[str, str] = field(default_factory=dict)  # Matrices left dense, and why.
     fingerprint: str = ""  # Of the inputs and settings, to recognise the same run.
+    # With the original, on held-out data: the fields of `compression.comparison.Comparison`.
+    comparison: dict[str, Any] | None = None

@@ -1,8 +1,6 @@
 """Planning a model's size, and compressing it to that."""
 
-import copy
 import os
-import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ from jlcm.checkpoints.checkpoint import open_checkpoint
 from jlcm.checkpoints.source import locate
 from jlcm.compression.decoders.job import DecoderJob
 from jlcm.compression.settings import Settings
+from jlcm.compression.shortage import reporting_shortage
 from jlcm.errors import JlcmWarning
 from jlcm.planning.decoders import decoder_subject
 from jlcm.planning.patterns import Patterns
@@ -21,13 +20,14 @@ from jlcm.planning.planner import make_plan
 from jlcm.planning.request import Request
 from jlcm.planning.summary import require_fitting
 from jlcm.storage.atomic import require_vacant
+from jlcm.storage.folder import as_language_model
 from jlcm.storage.manifest import COMPRESSED, format_of
-from jlcm.workflows.loading import load_model
 from jlcm.workflows.modules import compress_network
 from jlcm.workflows.networks import open_network
 from jlcm.workflows.planning import is_decoder, locate_original, name_of, subject_from_config
 
 
+@reporting_shortage()
 def compress_model(
     model: Any,
     request: Request,
@@ -52,12 +52,7 @@ def compress_model(
     subject = decoder_subject(checkpoint.name, config, tokenizer, request, patterns, layout)
     plan = require_fitting(make_plan(subject, request))
     job = DecoderJob(checkpoint, subject.budget, plan, settings, calibration)
-    if output is not None:
-        job.write(output)
-        return load_model(output)
-    with tempfile.TemporaryDirectory() as scratch:
-        job.write(Path(scratch, "model"))
-        return copy.deepcopy(load_model(Path(scratch, "model")))  # No longer mapped from it.
+    return as_language_model(job.run(output))
 
 
 def _refuse_before_download(repo: str, request: Request, patterns: Patterns, layout: str) -> None:

@@ -8,7 +8,7 @@ from jlcm.assets import CONFIG
 from jlcm.errors import InputError
 from jlcm.networks.pretrained import build
 from jlcm.palette.layers import BATCH_NORMS, FoldedNorm
-from jlcm.storage.folder import DECODER, Stored, as_language_model, fill, read_folder
+from jlcm.storage.folder import DECODER, Contents, as_language_model, fill, read_folder
 
 
 def load_model(folder: Path, into: nn.Module | None = None) -> nn.Module:
@@ -27,7 +27,7 @@ def load_model(folder: Path, into: nn.Module | None = None) -> nn.Module:
     )
 
 
-def fill_module(module: nn.Module, stored: Stored) -> nn.Module:
+def fill_module(module: nn.Module, stored: Contents) -> nn.Module:
     """`fill`, after folding each batch norm that was stored without its statistics."""
     folded = {
         path: norm

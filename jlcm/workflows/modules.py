@@ -1,37 +1,30 @@
 """Planning and compressing a torch module that is no supported language model."""
 
-import hashlib
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from jlcm.compression.arithmetic import compute_device
 from jlcm.compression.decoders.calibration_text import is_data_free
+from jlcm.compression.efforts import EFFORTS
+from jlcm.compression.job import Source
 from jlcm.compression.method import Method
 from jlcm.compression.modules.batches import Call, calibration_calls, checked_call
-from jlcm.compression.modules.job import MODULE_EFFORTS, compress_study
+from jlcm.compression.modules.job import ModuleJob
 from jlcm.compression.modules.study import Study, copy_of, study_module, working_copy
 from jlcm.compression.modules.trace import record_trace
 from jlcm.compression.modules.watching import owner_of
 from jlcm.compression.settings import Settings
 from jlcm.errors import InputError
-from jlcm.palette.layers import runs_packed, weights_of
+from jlcm.palette.layers import runs_packed
 from jlcm.planning.modules import module_subject
 from jlcm.planning.patterns import Patterns
 from jlcm.planning.planner import Subject, make_plan
 from jlcm.planning.request import Request
 from jlcm.planning.summary import require_fitting
-from jlcm.progress import say
-from jlcm.storage.atomic import require_vacant
-from jlcm.storage.folder import MODULE, Stored, read_folder, write_folder
-from jlcm.storage.journal import holds_result
-from jlcm.storage.manifest import digest, format_of
-from jlcm.storage.record import Record
+from jlcm.storage.folder import MODULE
 from jlcm.workflows.loading import fill_module
 from jlcm.workflows.networks import Network
 
@@ -71,7 +64,7 @@ def compress_network(
     module = working_copy(network.module, compute_device(settings.compute))
     calls: list[Call] = []
     if calibration is not None and not is_data_free(calibration):
-        live_bytes = MODULE_EFFORTS[settings.effort].live_bytes
+        live_bytes = EFFORTS[settings.effort].live_bytes
         calls = calibration_calls(network.batches(calibration), module, live_bytes)
     example, limits = _example_call(network, module), request.constraints(None)
     traced = calls[0] if calls else example
@@ -79,38 +72,8 @@ def compress_network(
     deployed = record_trace(module, example) if calls and example else study.trace
     subject = _subject(network, study, request, deployed.peak_bytes)
     plan = require_fitting(make_plan(subject, request))
-    described = asdict(settings) | {"calibration": "given" if calls else "none"}
-    described["context"] = request.context
-    record = Record(network.name, plan.parameters, plan.alpha, described, plan.as_dict())
-    record.dense, record.fingerprint = study.dense, _fingerprint(study, calls, record)
-    if output is not None and format_of(output):
-        if holds_result(output, record.fingerprint):
-            say(f"{output} already holds this result")
-            return fill_module(copy_of(network.module), read_folder(output))
-        require_vacant(output)  # It holds another: refuse before the work, not after it.
-    weights = compress_study(study, calls, settings, record)
+    options = {"calibration": "given" if calls else "none", "context": request.context}
+    source = Source(MODULE, network.name, network.assets, study.dense, options)
+    contents = ModuleJob(source, study, plan, settings, calls).run(output)
     # The way that `load` takes, so that the two cannot differ.
-    result = fill_module(copy_of(network.module), Stored(MODULE, weights, network.assets, record))
-    if output is not None:
-        write_folder(result, output)
-    return result
-
-
-def _fingerprint(study: Study, calls: Sequence[Call], record: Record) -> str:
-    def content(tensors: Iterable[Any]) -> str:
-        total = hashlib.sha256()
-        for tensor in tensors:
-            if isinstance(tensor, Tensor) and tensor.numel():
-                flat = tensor.detach().cpu().flatten().contiguous()
-                total.update(flat.view(torch.uint8).numpy().data)
-        return total.hexdigest()
-
-    return digest(
-        {
-            "version": version("jlcm"),
-            "weights": content(weights_of(study.module).values()),
-            "calibration": content(x for call in calls for x in call.tensors()),
-            "matrices": [asdict(matrix) for matrix in study.budget.matrices],
-            "record": asdict(record),
-        }
-    )
+    return fill_module(copy_of(network.module), contents)

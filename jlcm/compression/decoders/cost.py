@@ -47,12 +47,6 @@ def expected_seconds(
     return operations / _operations_per_second(device)
 
 
-def format_duration(seconds: float) -> str:
-    if seconds < 90:
-        return "a minute"
-    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
-
-
 def distillation_bytes(config: DecoderConfig, effort: Effort, device: torch.device) -> int:
     """Distillation is the one step that cannot stream: gradients cross every block."""
     item = fast_dtype(device).itemsize

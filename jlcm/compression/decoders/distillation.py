@@ -1,12 +1,12 @@
-"""End-to-end distillation: tuning scales, norms and biases towards the original's predictions.
+"""A decoder as a student: its scales, norms and biases move towards the original's predictions.
 
 The loss is the KL divergence from the original model, so the text's own labels play no part.
 Indices stay as the solver left them.
 """
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch.nn import functional
 
 from jlcm.compression.arithmetic import FastOps, fast
 from jlcm.compression.decoders.windows import Windows
+from jlcm.compression.distillation import Changes, rescaled
 from jlcm.compression.efforts import Effort
 from jlcm.decoder import forward
 from jlcm.decoder.config import FINAL_NORM, DecoderConfig
@@ -24,11 +25,7 @@ from jlcm.progress import track
 
 _RATE_AT_ZERO_BITS = 0.015  # Halved for each bit a weight, as the errors to be undone are.
 _STEP_TOKENS = 512
-_WARM_UP = 0.08
-_CHECKPOINT_STEPS = 16
 _LOGIT_ELEMENTS = 1 << 22
-
-Gains = dict[str, Tensor]  # The log of a factor for each tuned tensor, by its stored name.
 
 
 def _tuned_tensors(weights: Mapping[str, Weight]) -> dict[int, tuple[str, Tensor]]:
@@ -44,10 +41,10 @@ def _tuned_tensors(weights: Mapping[str, Weight]) -> dict[int, tuple[str, Tensor
     return found
 
 
-def apply_gains(weights: dict[str, Weight], gains: Gains) -> dict[str, Weight]:
-    """One part's weights as they are after distillation."""
+def apply_gains(weights: dict[str, Weight], gains: Changes) -> dict[str, Weight]:
+    """One part's weights as they are after distillation. A gain is the log of a factor."""
     tuned = {
-        key: (tensor.float() * gains[name].exp()).clamp(-65504, 65504).half()
+        key: rescaled(tensor, gains[name])
         for key, (name, tensor) in _tuned_tensors(weights).items()
         if name in gains
     }
@@ -142,24 +139,33 @@ def _backpropagate(
     states.backward(torch.cat(gradients))
 
 
-def distil(
-    config: DecoderConfig,
-    original: Mapping[str, Tensor],
-    compressed: Mapping[str, Weight],
-    windows: Windows,
-    device: torch.device,
-    saved: Mapping[str, Tensor] | None,
-    save: Callable[[Mapping[str, Tensor]], None],
-) -> Gains:
-    """Train on `windows` in their order, from the state that `save` was last given, if any."""
-    tuned = _tuned_tensors(compressed)
-    sizes = [len(tensor) for _, tensor in tuned.values()]
-    zeros = {name: torch.zeros(sum(sizes)) for name in ("gains", "mean", "square")}
-    state = {key: x.to(device) for key, x in (saved or zeros | {"step": torch.tensor(0)}).items()}
-    batches = torch.arange(len(windows)).split(max(1, _STEP_TOKENS // windows.tokens.shape[1]))
-    packed = sum(w.indices.numel() for w in compressed.values() if isinstance(w, Palette))
-    rate = _RATE_AT_ZERO_BITS / 2 ** (8 * packed / config.parameters)
-    if int(state["step"]) < len(batches):
+class DecoderStudent:
+    """Learns from `windows`, in their order."""
+
+    def __init__(
+        self,
+        config: DecoderConfig,
+        original: Mapping[str, Tensor],
+        compressed: Mapping[str, Weight],
+        windows: Windows,
+        device: torch.device,
+    ) -> None:
+        self.config, self.original, self.compressed = config, original, compressed
+        self.windows, self.device = windows, device
+        self._tuned = _tuned_tensors(compressed)
+        each = max(1, _STEP_TOKENS // windows.tokens.shape[1])
+        self._batches = torch.arange(len(windows)).split(each)
+        self.sizes = {name: len(tensor) for name, tensor in self._tuned.values()}
+        self.steps = len(self._batches)
+        packed = sum(w.indices.numel() for w in compressed.values() if isinstance(w, Palette))
+        self.rate = _RATE_AT_ZERO_BITS / 2 ** (8 * packed / config.parameters)
+
+    @cached_property
+    @torch.no_grad()
+    def _classroom(self) -> tuple[_StudentOps, Tensor, Tensor]:
+        """Made on demand, since a run that resumes may have no step left."""
+        config, original, compressed = self.config, self.original, self.compressed
+        windows, device = self.windows, self.device
         teacher = teacher_states(config, original, windows, device)
         teacher_head = fast(original[f"{config.head}.weight"].to(device))
         ops = _StudentOps(config, compressed)
@@ -167,19 +173,14 @@ def distil(
             if len(weight.shape) == 2:
                 matrix = weight.codewords() if isinstance(weight, Palette) else weight
                 ops.codewords[name] = fast(matrix.to(device))
-    for step in track(range(int(state["step"]), len(batches)), "distilling"):
-        leaves = [gain.clone().requires_grad_() for gain in state["gains"].split(sizes)]
-        ops.gains = dict(zip(tuned, leaves, strict=True))
-        batch = windows.select(batches[step])
-        with torch.enable_grad():
-            ids, real = batch.tokens.to(device), batch.real.to(device)
-            _backpropagate(ops, ids, real, teacher[batches[step]], teacher_head)
-        gradient = torch.cat([torch.zeros_like(x) if x.grad is None else x.grad for x in leaves])
-        _adam_step(state, gradient, rate * _schedule(step, len(batches)))
-        if (step + 1) % _CHECKPOINT_STEPS == 0 or step + 1 == len(batches):
-            save(state)
-    gains = state["gains"].cpu().split(sizes)
-    return {name: gain for (name, _), gain in zip(tuned.values(), gains, strict=True)}
+        return ops, teacher, teacher_head
+
+    def backpropagate(self, changes: Changes, step: int) -> None:
+        ops, teacher, teacher_head = self._classroom
+        ops.gains = {key: changes[name] for key, (name, _) in self._tuned.items()}
+        batch = self.windows.select(self._batches[step])
+        ids, real = batch.tokens.to(self.device), batch.real.to(self.device)
+        _backpropagate(ops, ids, real, teacher[self._batches[step]], teacher_head)
 
 
 def distillation_windows(windows: Windows, effort: Effort, seed: int) -> Windows:
@@ -188,19 +189,3 @@ def distillation_windows(windows: Windows, effort: Effort, seed: int) -> Windows
     seen = torch.isin(order, windows.spaced(effort.calibration_tokens))
     wanted = -(-effort.distillation_tokens // windows.tokens.shape[1])
     return windows.select(torch.cat([order[~seen], order[seen]])[:wanted])
-
-
-def _schedule(step: int, steps: int) -> float:
-    warm = min(1.0, (step + 1) / (_WARM_UP * steps + 1))
-    return warm * (1 + math.cos(math.pi * step / steps)) / 2
-
-
-def _adam_step(state: dict[str, Tensor], gradient: Tensor, rate: float) -> None:
-    """Adam on one flat vector, whose whole state is then four tensors that are easy to store."""
-    state["step"] += 1
-    if not gradient.isfinite().all():
-        return
-    step = int(state["step"])
-    mean = state["mean"].lerp_(gradient, 0.1) / (1 - 0.9**step)
-    square = state["square"].lerp_(gradient.square(), 0.01) / (1 - 0.99**step)
-    state["gains"] -= rate * mean / (square.sqrt() + 1e-7)

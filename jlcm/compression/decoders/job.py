@@ -1,20 +1,20 @@
-"""Compressing a language model from its checkpoint to a folder, resumably."""
+"""The steps of compressing a language model, which is read from its checkpoint part by part."""
 
-import shutil
-from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
-from importlib.metadata import version
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
 
 from jlcm.checkpoints.checkpoint import Checkpoint
-from jlcm.compression.arithmetic import compute_device, fast_dtype
+from jlcm.compression.arithmetic import fast_dtype
+from jlcm.compression.comparison import Comparison
 from jlcm.compression.decoders import cost
 from jlcm.compression.decoders.blocks import BlockFitter
 from jlcm.compression.decoders.calibration_text import calibration_windows, is_data_free
-from jlcm.compression.decoders.distillation import Gains, apply_gains, distil, distillation_windows
+from jlcm.compression.decoders.comparing import Parts, Reading, compare_readings, read_text
+from jlcm.compression.decoders.distillation import DecoderStudent, apply_gains, distillation_windows
 from jlcm.compression.decoders.paper import SamplingCalibrator
 from jlcm.compression.decoders.self_written import (
     Writer,
@@ -24,129 +24,117 @@ from jlcm.compression.decoders.self_written import (
 )
 from jlcm.compression.decoders.sequential import Calibrator
 from jlcm.compression.decoders.survey import Survey, run_survey
-from jlcm.compression.decoders.windows import Windows
+from jlcm.compression.decoders.windows import Windows, pad_windows
+from jlcm.compression.distillation import Changes, distil
 from jlcm.compression.efforts import EFFORTS, Effort
+from jlcm.compression.job import Cost, Job, Source
 from jlcm.compression.settings import Settings
+from jlcm.palette.palette import Weight
 from jlcm.planning.allocation import Budget, allocate
 from jlcm.planning.decoder_budget import typical_sensitivity
 from jlcm.planning.planner import Plan
-from jlcm.planning.units import format_size
-from jlcm.progress import say, track
-from jlcm.storage.atomic import require_space, require_vacant, staged_bytes, staged_folder
+from jlcm.progress import track
 from jlcm.storage.folder import DECODER
-from jlcm.storage.journal import Journal, holds_result
-from jlcm.storage.manifest import digest, format_of
-from jlcm.storage.record import Record
+from jlcm.storage.journal import Journal
 
 # The user's text is mixed with the model's own, so that the result holds on other kinds of text.
 _GIVEN_PER_WRITTEN = 3
 
 
-@dataclass
-class DecoderJob:
-    checkpoint: Checkpoint
-    budget: Budget
-    plan: Plan
-    settings: Settings
-    calibration: Any  # None asks the model to write its own text, and "none" for no data.
-
-    def __post_init__(self) -> None:
-        self.config, self.device = self.checkpoint.config, compute_device(self.settings.compute)
-        self.data_free = is_data_free(self.calibration)
+class DecoderJob(Job):
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        budget: Budget,
+        plan: Plan,
+        settings: Settings,
+        calibration: Any,
+    ) -> None:
+        """A `calibration` of None asks the model to write its own text, and "none" for no data."""
+        super().__init__(budget, plan, settings)
+        self.checkpoint, self.config = checkpoint, checkpoint.config
+        self.data_free = is_data_free(calibration)
         self.effort = self._choose_effort()
-        self.given, self.written_tokens = self._choose_text()
+        self.given: Windows | None = None  # The user's text.
+        self.windows: Windows | None = None  # All that is fitted, once it is written.
+        self.held_out: Windows | None = None
+        self.written_tokens = 0
+        if not self.data_free:
+            self._choose_text(calibration)
+        self.source = self._describe()
 
     def _choose_effort(self) -> Effort:
         if self.data_free or not self.settings.method.alternates:  # The paper does not distil.
             return replace(EFFORTS[self.settings.effort], distillation_tokens=0)
         return cost.affordable(self.settings.effort, self.config, self.device)
 
-    def _choose_text(self) -> tuple[Windows | None, int]:
-        """The user's text, if any, and how many tokens the model is to write."""
-        if self.data_free:
-            return None, 0
-        if self.calibration is None:
-            return None, self.effort.tokens
-        given = calibration_windows(self.calibration, self.checkpoint)
+    def _choose_text(self, calibration: Any) -> None:
+        """Take what is wanted of the user's text, and settle how much the model is to write."""
+        tokens = self.effort.tokens
+        if calibration is None:
+            self.written_tokens = tokens
+            return
         # A run that streams must not hold the whole model just to write.
-        if not (self.effort.distillation_tokens and writes_cheaply(self.config, self.device)):
-            return given.spread(self.effort.tokens), 0
-        given = given.spread(self.effort.tokens * _GIVEN_PER_WRITTEN // (_GIVEN_PER_WRITTEN + 1))
-        return given, len(given) // _GIVEN_PER_WRITTEN * given.tokens.shape[1]
+        mixed = self.effort.distillation_tokens and writes_cheaply(self.config, self.device)
+        tokens = tokens * _GIVEN_PER_WRITTEN // (_GIVEN_PER_WRITTEN + 1) if mixed else tokens
+        text = calibration_windows(calibration, self.checkpoint)
+        self.given, self.held_out = text.divide(tokens, self._held_out_tokens)
+        if mixed:
+            self.written_tokens = len(self.given) // _GIVEN_PER_WRITTEN * text.tokens.shape[1]
 
-    @cached_property
-    def record(self) -> Record:
-        source = "none" if self.data_free else "self-written" if self.given is None else "given"
-        settings = asdict(self.settings) | {"calibration": source}
-        inputs = {
-            "version": version("jlcm"),
-            "checkpoint": self.checkpoint.fingerprint(),
-            "text": None if self.given is None else self.given.tokens.tolist(),
-            "written": self.written_tokens,
-            "settings": settings | asdict(self.effort),
-            "plan": self.plan.as_dict(),
-            "matrices": [asdict(matrix) for matrix in self.budget.matrices],
-        }
+    @property
+    def _held_out_tokens(self) -> int:
+        return self.effort.held_out_tokens if self.effort.distillation_tokens else 0
+
+    def _describe(self) -> Source:
+        text = "none" if self.data_free else "self-written" if self.given is None else "given"
         compressed = {matrix.name for matrix in self.budget.matrices}
         matrices = (name for name, shape in self.config.shapes().items() if len(shape) > 1)
-        return Record(
-            self.checkpoint.name,
-            self.config.parameters,
-            self.plan.alpha,
-            settings,
-            self.plan.as_dict(),
-            dense={name: "skipped by pattern" for name in matrices if name not in compressed},
-            fingerprint=digest(inputs),
-        )
+        dense = {name: "skipped by pattern" for name in matrices if name not in compressed}
+        checkpoint = self.checkpoint
+        return Source(DECODER, checkpoint.name, checkpoint.assets, dense, {"calibration": text})
 
-    @torch.no_grad()
-    def write(self, output: Path) -> None:
-        if format_of(output) and holds_result(output, self.record.fingerprint):
-            say(f"{output} already holds this result")
-            return
-        require_vacant(output)
-        self._announce(output)
-        with staged_folder(output, resumable=True) as folder:
-            if holds_result(folder, self.record.fingerprint):  # Killed just before the rename.
-                shutil.rmtree(folder / Journal.WORK, ignore_errors=True)
-                return
-            journal = Journal(folder, self.record)
-            windows = self._text(journal)
-            self._fit_parts(journal, windows)
-            gains = {} if windows is None else self._distil(journal, windows)
-            journal.finish(DECODER, self.checkpoint.assets, partial(apply_gains, gains=gains))
+    def inputs(self) -> dict[str, Any]:
+        texts = (text for text in (self.given, self.held_out) if text is not None)
+        return {
+            "checkpoint": self.checkpoint.fingerprint(),
+            "text": [(text.tokens.tolist(), text.count) for text in texts],
+            "written": self.written_tokens,
+        }
 
-    def _announce(self, output: Path) -> None:
-        """Refuse a job that this computer cannot finish, and say how long it will take."""
+    def cost(self) -> Cost:
         config, effort = self.config, None if self.data_free else self.effort
-        disk, held = 2 * self.plan.weight_bytes, 0
+        disk, held = 0, 0
         if effort is not None:
             states = effort.survey_tokens * config.layers * config.hidden_size
-            disk = max(disk, states * fast_dtype(self.device).itemsize)
-        require_space(output, disk - staged_bytes(output))
+            disk = states * fast_dtype(self.device).itemsize
         if self.written_tokens:
             held = writing_bytes(config, self.device)
         if self.effort.distillation_tokens:
             held = max(held, cost.distillation_bytes(config, self.effort, self.device))
-        memory = f"up to {format_size(held)} of memory" if held else "one block in memory at a time"
         seconds = cost.expected_seconds(config, effort, self.written_tokens, self.device)
-        duration = cost.format_duration(seconds)
-        if effort is not None and self.settings.method.learns:
-            duration += f" and then {self.settings.method.steps:,} gradient steps a layer"
-        say(f"compressing at α = {self.plan.alpha:g}: expect about {duration}, with {memory}")
+        return Cost(seconds, held, disk)
 
-    def _text(self, journal: Journal) -> Windows | None:
-        def write() -> dict[str, torch.Tensor]:
-            config, device, seed = self.config, self.device, self.settings.seed
-            weights = writing_weights(config, self.checkpoint, self.budget, device)
-            assets = self.checkpoint.assets
-            windows = Writer(config, weights, assets, self.written_tokens, device, seed).write()
-            return {"tokens": windows.tokens, "real": windows.real}
+    def fit(self, journal: Journal) -> None:
+        self.windows = self.given
+        if self.written_tokens:
+            self._add_written(journal.memo("text", self._write_text))
+        self._fit_parts(journal, self.windows)
 
-        if not self.written_tokens:
-            return self.given
-        written = Windows(**journal.memo("text", write))
-        return written if self.given is None else self.given.followed_by(written)
+    def _write_text(self) -> dict[str, torch.Tensor]:
+        config, device, seed = self.config, self.device, self.settings.seed
+        weights = writing_weights(config, self.checkpoint, self.budget, device)
+        assets, held_out = self.checkpoint.assets, 0 if self.given else self._held_out_tokens
+        writer = Writer(config, weights, assets, self.written_tokens, device, seed, held_out)
+        tokens = writer.write().tokens
+        fitted = len(tokens) - writer.held_out_rows
+        return {"fitted": tokens[:fitted], "held out": tokens[fitted:]}
+
+    def _add_written(self, text: Mapping[str, torch.Tensor]) -> None:
+        written = pad_windows(text["fitted"].tolist())
+        self.windows = written if self.given is None else self.given.followed_by(written)
+        if len(text["held out"]):
+            self.held_out = pad_windows(text["held out"].tolist())
 
     def _fit_parts(self, journal: Journal, windows: Windows | None) -> None:
         config, parts = self.config, len(self.config.parts())
@@ -186,16 +174,28 @@ class DecoderJob:
 
         return Survey.from_tensors(journal.memo("survey", run), self.device)
 
-    def _distil(self, journal: Journal, windows: Windows) -> Gains:
-        if not self.effort.distillation_tokens:
+    def _read_held_out(self, parts: Parts) -> Reading:
+        assert self.held_out is not None
+        return read_text(self.config, parts, self.held_out, self.device)
+
+    @cached_property
+    def _original_reading(self) -> Reading:
+        names = self.config.parts()
+        return self._read_held_out(lambda part: {x: self.checkpoint[x] for x in names[part]})
+
+    def compare(self, journal: Journal, changes: Changes) -> Comparison | None:
+        if self.held_out is None:
+            return None
+        found = self._read_held_out(lambda part: apply_gains(journal.read_part(part), changes))
+        return compare_readings(self._original_reading, found)
+
+    def tune(self, journal: Journal, before: Comparison) -> Changes:
+        if self.windows is None or not self.effort.distillation_tokens:
             return {}
-        parts = map(journal.read_part, range(journal.finished))
-        return distil(
-            self.config,
-            self.checkpoint,
-            {name: weight for part in parts for name, weight in part.items()},
-            distillation_windows(windows, self.effort, self.settings.seed),
-            self.device,
-            journal.recall("distillation"),
-            partial(journal.keep, "distillation"),
-        )
+        weights = {name: x for shard in self.shards(journal, {}) for name, x in shard.items()}
+        lessons = distillation_windows(self.windows, self.effort, self.settings.seed)
+        student = DecoderStudent(self.config, self.checkpoint, weights, lessons, self.device)
+        return distil(student, journal, self.device)
+
+    def shards(self, journal: Journal, changes: Changes) -> Iterator[Mapping[str, Weight]]:
+        return (apply_gains(journal.read_part(part), changes) for part in range(journal.finished))

@@ -1,6 +1,6 @@
 """Calibration text that the model writes itself, so that the user needs no data set."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle, product
 
@@ -37,6 +37,7 @@ _TOPICS = (
     "learning Spanish", "a famous painter", "vaccines", "fractions", "an old castle",
     "the internet", "a birthday party",
 )  # fmt: skip
+_HELD_OUT_TOPICS = ("bees", "chess", "building a bridge", "the Nile", "sleep", "a used bicycle")
 _REQUESTS = (
     "Tell me about {}.",
     "Write a short story about {}.",
@@ -67,7 +68,10 @@ class _WritingOps(FastOps):
 
 
 def _prompts(
-    config: DecoderConfig, assets: Mapping[str, bytes], random: torch.Generator
+    config: DecoderConfig,
+    assets: Mapping[str, bytes],
+    topics: Sequence[str],
+    random: torch.Generator,
 ) -> Iterator[list[int]]:
     """Endless openings: requests in the chat format if there is one, prose, code and free text."""
 
@@ -78,11 +82,11 @@ def _prompts(
         while True:
             yield free(2)
     tokenizer = Tokenizer(assets)
-    prompts = [tokenizer.encode(text.format(topic)) for text, topic in product(_OPENINGS, _TOPICS)]
+    prompts = [tokenizer.encode(text.format(topic)) for text, topic in product(_OPENINGS, topics)]
     if tokenizer.chat_template is not None:
         prompts += [
             tokenizer.encode_sample(text.format(topic))
-            for text, topic in product(_REQUESTS, _TOPICS)
+            for text, topic in product(_REQUESTS, topics)
         ]
     opening = tokenizer.encode("")[:1]
     prompts += [opening + free(1) for _ in range(len(prompts) // _PROMPTED_PER_FREE)]
@@ -129,7 +133,10 @@ def writing_weights(
 
 
 class Writer:
-    """Samples about `tokens` tokens, in batches. A text that ends is followed by a new prompt."""
+    """Samples about `tokens` tokens, in batches. A text that ends is followed by a new prompt.
+
+    With `held_out` tokens, its last `held_out_rows` rows come on top, from prompts of their own.
+    """
 
     def __init__(
         self,
@@ -139,11 +146,18 @@ class Writer:
         tokens: int,
         device: torch.device,
         seed: int,
+        held_out: int = 0,
     ) -> None:
         self._ops, self._device = _WritingOps(config, weights), device
         self._random = torch.Generator().manual_seed(seed)
-        self._prompts, self._stops = _prompts(config, assets, self._random), set(stop_ids(assets))
-        batches, self._sequences, self._length = _batch_shape(config, tokens, device)
+        self._stops = set(stop_ids(assets))
+        batches, self._sequences, self._length = _batch_shape(config, tokens + held_out, device)
+        rows = batches * self._sequences
+        self.held_out_rows = min(rows - 1, -(-rows * held_out // (tokens + held_out)))
+        fitted, other = (
+            _prompts(config, assets, x, self._random) for x in (_TOPICS, _HELD_OUT_TOPICS)
+        )
+        self._prompts = [fitted] * (rows - self.held_out_rows) + [other] * self.held_out_rows
         self._rows: list[list[int]] = []
         self.steps = [*range(self._length - 1)] * batches  # The position that each step reads.
 
@@ -151,15 +165,17 @@ class Writer:
         ops, config = self._ops, self._ops.config
         if position == 0:
             ops.cache = Cache(capacity=self._length)
-            self._rows += [next(self._prompts) for _ in range(self._sequences)]
+            self._rows += map(next, self._prompts[len(self._rows) :][: self._sequences])
         batch = self._rows[-self._sequences :]
+        prompts = self._prompts[len(self._rows) - self._sequences : len(self._rows)]
         x = forward.embed(ops, torch.tensor([[row[position]] for row in batch])).to(self._device)
         for layer in range(config.layers):
             x = forward.block(ops, config, layer, x)
         chances = (forward.head(ops, config, x)[:, 0].float() / _TEMPERATURE).softmax(-1)
-        for row, token in zip(batch, draw(chances, self._random).flatten().tolist(), strict=True):
+        tokens = draw(chances, self._random).flatten().tolist()
+        for row, token, own in zip(batch, tokens, prompts, strict=True):
             if len(row) == position + 1:
-                row += [token, *next(self._prompts)] if token in self._stops else [token]
+                row += [token, *next(own)] if token in self._stops else [token]
 
     def write(self) -> Windows:
         for position in track(self.steps, "writing calibration text"):

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from jlcm.compression.efforts import HELD_OUT_SHARE
+
 WINDOW = 512
 _BATCH_TOKENS = 1024  # Enough for fast products, and few enough to stay near the cache.
+_PASSAGE = 256
+_LEAST_HELD_OUT = 16
 
 
 @dataclass(frozen=True)
 class Windows:
     tokens: Tensor  # int64 [windows, length]
-    real: Tensor  # bool, the same shape. Padding comes last, so no real token attends to it.
+    real: Tensor  # bool, the same shape: those that count. Padding comes last, so none sees it.
 
     def __len__(self) -> int:
         return len(self.tokens)
@@ -34,6 +38,29 @@ class Windows:
 
     def spread(self, tokens: int) -> "Windows":
         return self.select(self.spaced(tokens))
+
+    def divide(self, fitted: int, held_out: int) -> tuple["Windows", "Windows | None"]:
+        """About so many tokens to fit, and others to judge by. Short text gives up a share."""
+        held_out = min(held_out, self.count // HELD_OUT_SHARE)
+        chosen = self.spaced(fitted)
+        if held_out < _LEAST_HELD_OUT:
+            return self.select(chosen), None
+        # Many short passages say more of a text than a few long ones.
+        spare = self.select(~torch.isin(torch.arange(len(self)), chosen))
+        spare = Windows(spare.tokens[:, :_PASSAGE], spare.real[:, :_PASSAGE])
+        if spare.count >= held_out:
+            return self.select(chosen), spare.spread(held_out)
+        return self.select(chosen)._without_endings(held_out)
+
+    def _without_endings(self, tokens: int) -> tuple["Windows", "Windows"]:
+        """These, less `tokens` tokens at the ends of some, and windows that count only those."""
+        lengths = self.real.sum(1)
+        longest = int(lengths.max())
+        each, whole = min(tokens, longest // 2), (lengths == longest).nonzero()[:, 0]
+        rows = whole[torch.linspace(0, len(whole) - 1, min(len(whole), tokens // each)).long()]
+        cut = torch.zeros_like(self.real)
+        cut[rows, longest - each : longest] = True
+        return Windows(self.tokens, self.real & ~cut), Windows(self.tokens, cut).select(rows)
 
     def followed_by(self, other: "Windows") -> "Windows":
         """With `other`'s windows, which hold no padding, joined up to the length of these."""

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any
@@ -11,14 +11,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
+from jlcm.compression.efforts import HELD_OUT_SHARE
 from jlcm.compression.modules.trace import record_trace
 from jlcm.compression.modules.watching import tensors_in
+from jlcm.compression.shortage import is_shortage
 from jlcm.errors import InputError, cause_of
 
 _LABELS = ("label", "labels")
 _PIECE_BYTES = 64 << 20  # Of live activations. A backward pass holds about ten times as much.
 _MOST_CALLS = 256
 _LEAST_CALLS = 8  # Some are held out from each step that is checked on the others.
+_LEAST_TO_HOLD_OUT = 4
 
 
 @dataclass(frozen=True)
@@ -28,16 +31,25 @@ class Call:
     args: tuple[Any, ...] = ()
     kwargs: dict[str, Any] = field(default_factory=dict)
 
-    def __call__(self, module: Any) -> list[Tensor]:
-        """The outputs. The module gets copies, since it may change its inputs in place."""
+    def result(self, module: Any) -> Any:
+        """What the module returns. It gets copies, since it may change its inputs in place."""
         call = self.map(Tensor.clone)
-        return tensors_in(module(*call.args, **call.kwargs))
+        return module(*call.args, **call.kwargs)
+
+    def __call__(self, module: Any) -> list[Tensor]:
+        return tensors_in(self.result(module))
 
     def map(self, change: Any) -> "Call":
         return Call(*pytree.tree_map_only(Tensor, change, (self.args, self.kwargs)))
 
     def tensors(self) -> list[Tensor]:
         return tensors_in((self.args, self.kwargs))
+
+    def outline(self) -> list[str]:
+        """What the tensors' bytes do not say: their shapes, and the plain arguments."""
+        leaves = pytree.tree_leaves((self.args, self.kwargs))
+        plain = [repr(x) for x in leaves if isinstance(x, bool | int | float | str | None)]
+        return [*self.kwargs, *plain, *(str(tuple(x.shape)) for x in self.tensors())]
 
     @property
     def size(self) -> int | None:
@@ -84,16 +96,16 @@ def checked_call(batch: Any, module: nn.Module, what: str) -> tuple[Call, bool]:
         if _is_separable(call, module):
             return call, True
         try:
-            _require_running(call, module, what)
+            result_on(call, module, what)
             return call, False
-        except InputError:
-            if (count := count - 1) < 1:
+        except InputError as error:
+            if (count := count - 1) < 1 or is_shortage(error.__cause__):
                 raise
 
 
-def _require_running(call: Call, module: nn.Module, what: str) -> None:
+def result_on(call: Call, module: Any, what: str) -> Any:
     try:
-        call(module)
+        return call.result(module)
     except Exception as error:  # The user's code may raise anything.
         cause = cause_of(error)
         raise InputError(
@@ -106,8 +118,10 @@ def _is_separable(call: Call, module: nn.Module) -> bool:
         return False
     try:
         pairs = list(zip(call.part(0, 2)(module), call.part(1, 2)(module), strict=True))
-    except Exception:  # Its first axis is no batch.
-        return False
+    except Exception as error:
+        if is_shortage(error):
+            raise
+        return False  # Its first axis is no batch.
     return all(
         two.shape == (2, *one.shape[1:])
         and (two[1:].float() - one.float()).norm() <= 1e-3 * one.float().norm()
@@ -143,12 +157,22 @@ def calibration_calls(calibration: Any, module: nn.Module, live_bytes: int) -> l
         trial = call.part(0, 1) if separable else call
         if (shapes := tuple(x.shape for x in trial.tensors())) not in tried:
             tried.add(shapes)
-            _require_running(trial, module, "a calibration batch")
+            result_on(trial, module, "a calibration batch")
         kept.append(call)
     if separable and len(kept) < _LEAST_CALLS:
         size = max(1, sum(call.size or 1 for call in kept) // _LEAST_CALLS)
         return [piece for call in kept for piece in _split(call, size)]
     return kept
+
+
+def hold_out(calls: Sequence[Call], scarce: bool = False) -> tuple[list[Call], list[Call]]:
+    """The calls to fit, which begin with the first, and evenly spaced ones to judge by.
+
+    A few calls give up more than the usual share, unless data is `scarce`.
+    """
+    period = min(HELD_OUT_SHARE, max(len(calls), HELD_OUT_SHARE if scarce else _LEAST_TO_HOLD_OUT))
+    fitted = [call for number, call in enumerate(calls, 1) if number % period]
+    return fitted, list(calls[period - 1 :: period])
 
 
 def _split(call: Call, size: int) -> Iterator[Call]:

@@ -21,8 +21,9 @@ from jlcm.compression.solvers.statistics import Statistics
 from jlcm.errors import InputError
 from jlcm.palette.layers import from_matrix, to_matrix
 from jlcm.palette.layout import Layout
-from jlcm.palette.palette import Palette
+from jlcm.palette.palette import Palette, Weight
 from jlcm.progress import track
+from jlcm.storage.journal import Journal
 
 _WIDEST_HESSIAN = 1 << 14  # A gigabyte. Wider layers use its diagonal alone.
 _STATISTICS_BATCHES = 4
@@ -40,23 +41,34 @@ def used_once(study: Study, name: str) -> bool:
 
 
 class Fitter:
-    """Fills `fitted`, and keeps `module` as a dense copy that computes what the palettes do."""
+    """Fills `palettes`, and keeps `module` as a dense copy that computes what they do.
+
+    Each matrix is a part of the `journal`, if there is one. Those that it holds are read back.
+    """
 
     def __init__(
-        self, study: Study, layouts: Mapping[str, Layout], method: Method, rounds: int
+        self,
+        study: Study,
+        layouts: Mapping[str, Layout],
+        method: Method,
+        rounds: int,
+        journal: Journal | None = None,
     ) -> None:
         self.study, self.layouts, self.method, self.rounds = study, layouts, method, rounds
-        self.module = copy.deepcopy(study.module)
-        self.fitted: dict[str, Fitted] = {}
+        self.module, self.journal = copy.deepcopy(study.module), journal
+        self.palettes: dict[str, Palette] = {}
+        for part in map(journal.read_part, range(journal.finished)) if journal else ():
+            self._install(part)
 
     def run(self, calls: Sequence[Call], pooled: Mapping[str, Tensor], in_sequence: bool) -> None:
         """Without `in_sequence`, each layer is fitted as if it alone were compressed."""
         study = self.study
         calibrates = bool(calls) and self.method.solver != "init"
         places = {s.use.weight: i for i, s in enumerate(study.trace.steps) if s.use}
-        later = [name for name in study.names if calibrates and used_once(study, name)]
+        names = [name for name in study.names if name not in self.palettes]
+        later = [name for name in names if calibrates and used_once(study, name)]
         later.sort(key=lambda name: places.get(name, len(study.trace.steps)))
-        for name in track([name for name in study.names if name not in later], "clustering"):
+        for name in track([name for name in names if name not in later], "clustering"):
             shared = calibrates and self.method.alternates and name in pooled
             self._fit(name, Samples(pooled[name], pooled[name]) if shared else None)
         modules = [study.module, self.module] if in_sequence else [study.module]
@@ -68,7 +80,7 @@ class Fitter:
         finally:
             reached.close()
         for name in later:
-            if name not in self.fitted:
+            if name not in self.palettes:
                 self._fit(name, None)
 
     def _fit(self, name: str, samples: Samples | None) -> None:
@@ -86,14 +98,26 @@ class Fitter:
             order = order_rows(describe_rows(weight, layout.scale_per_row), self.method.clustering)
         plain, response = replace(layout, reordered=False), self._response(name).rows(order)
         fitted = self._solve(name, weight[order], plain, samples, response)
+        palette = fitted.palette
         if layout.reordered:
-            palette = Palette(layout, **fitted.palette.tensors(), row_order=order.argsort().int())
-            fitted = replace(fitted, palette=palette)
-        self.fitted[name] = replace(fitted, palette=fitted.palette.cpu())
-        rounded = fitted.palette.dense().to(weight)
-        self.module.get_parameter(name).copy_(from_matrix(owner_of(self.module, name), rounded))
+            rows = order.argsort().to(weight.device, torch.int32)
+            palette = Palette(layout, **palette.tensors(), row_order=rows)
+        part: dict[str, Weight] = {name: palette.cpu()}
+        self._install(part)
         if means is not None:
-            self._correct_bias(name, _times(weight, means[0]) - _times(rounded, means[1]))
+            rounded = matrix_of(self.module, name).contiguous()
+            part |= self._correct_bias(name, _times(weight, means[0]) - _times(rounded, means[1]))
+        if self.journal is not None:
+            self.journal.record.errors[name] = fitted.error
+            self.journal.record.histograms[name] = fitted.histogram
+            self.journal.add_part(part)
+
+    def _install(self, part: Mapping[str, Weight]) -> None:
+        for name, weight in part.items():
+            if isinstance(weight, Palette):
+                self.palettes[name] = weight
+                weight = from_matrix(owner_of(self.module, name), weight.dense())
+            self.module.get_parameter(name).copy_(weight)
 
     def _solve(
         self, name: str, weight: Tensor, layout: Layout, samples: Samples | None, after: Response
@@ -120,12 +144,13 @@ class Fitter:
         gain, shift = get(f"{ending.norm}.weight"), get(f"{ending.norm}.bias")
         return Response(gain, shift if bias is None else shift + gain * bias, ending.activation)
 
-    def _correct_bias(self, name: str, lost: Tensor) -> None:
+    def _correct_bias(self, name: str, lost: Tensor) -> dict[str, Tensor]:
+        """Add `lost` to the layer's outputs, and return the bias that now holds it."""
         ending, get = self.study.endings[name], self.module.get_parameter
         if ending.bias is not None:
-            get(ending.bias).add_(lost)
-        else:
-            get(f"{ending.norm}.bias").addcmul_(lost, get(f"{ending.norm}.weight"))
+            return {ending.bias: get(ending.bias).add_(lost)}
+        bias = f"{ending.norm}.bias"
+        return {bias: get(bias).addcmul_(lost, get(f"{ending.norm}.weight"))}
 
 
 def _times(weight: Tensor, mean: Tensor) -> Tensor:

@@ -14,8 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from jlcm.compression.modules.batches import Call
-from jlcm.compression.modules.patches import draw, sample_inputs, samples_wanted
+from jlcm.compression.modules.patches import sample_inputs, samples_wanted, spread_places
 from jlcm.compression.modules.watching import Product, Watcher, owner_of
+from jlcm.compression.shortage import optional_step
 from jlcm.palette.layers import to_matrix
 
 
@@ -28,6 +29,10 @@ def in_own_units(outputs: Sequence[Tensor], like: Sequence[Tensor]) -> Tensor:
             size = reference.detach()[finite].square().mean().sqrt().clamp_min(1e-12)
             parts.append(y[finite] / size)
     return torch.cat(parts)
+
+
+def squared_error(found: Sequence[Tensor], wanted: Sequence[Tensor]) -> Tensor:
+    return (in_own_units(found, wanted) - in_own_units(wanted, wanted)).square().mean()
 
 
 @contextmanager
@@ -48,11 +53,10 @@ def probe_gradients(
     """The gradients of a random projection of `outputs`. Zero where none flows, or can."""
     values = in_own_units(outputs, outputs)
     signs = torch.randint(2, values.shape, generator=torch.Generator().manual_seed(seed)) * 2 - 1
-    try:
+    with optional_step("widths are chosen without knowing which errors the outputs feel"):
         found = torch.autograd.grad(values @ signs.to(values), sources, materialize_grads=True)
-    except RuntimeError:  # The module detaches its outputs, or overwrites what a gradient needs.
-        return [torch.zeros_like(source) for source in sources]
-    return [gradient.to_dense().nan_to_num(0, 0, 0) for gradient in found]
+        return [gradient.to_dense().nan_to_num(0, 0, 0) for gradient in found]
+    return [torch.zeros_like(source) for source in sources]
 
 
 class _Collector(Watcher):
@@ -94,9 +98,8 @@ def pooled_samples(
             found = probe_gradients(outputs, sources, collector.seed) if sources else []
         for (name, _), gradient in zip(collector.lookups, found, strict=True):
             rows = gradient.reshape(-1, gradient.shape[-1])
-            gradients[name].append(
-                rows[draw(len(rows), collector.count(name), 0, rows.device)][None]
-            )
+            places = spread_places(len(rows), collector.count(name), 0, rows.device)
+            gradients[name].append(rows[places][None])
         collector.lookups.clear()
     pooled = {}
     for name in weights:

@@ -1,37 +1,116 @@
-"""Compressing a studied module: reorder, choose widths, fit in sequence, distil."""
+"""The steps of compressing a studied module: reorder, choose widths, fit in sequence, distil."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
+from torch import Tensor
 
+from jlcm.compression.comparison import Comparison
+from jlcm.compression.distillation import Changes, distil
+from jlcm.compression.job import Cost, Job, Source
 from jlcm.compression.method import Method
-from jlcm.compression.modules.batches import Call
+from jlcm.compression.modules.batches import Call, hold_out
+from jlcm.compression.modules.comparing import compare_modules
+from jlcm.compression.modules.cost import inputs_seen, module_cost
 from jlcm.compression.modules.fitting import Fitter, matrix_of, used_once
 from jlcm.compression.modules.gradients import pooled_samples
-from jlcm.compression.modules.sensitivity import measure_sensitivity, typical_sensitivity
+from jlcm.compression.modules.sensitivity import measure_sensitivity, sensitivity_by_size
 from jlcm.compression.modules.study import Study
-from jlcm.compression.modules.tuning import tune
+from jlcm.compression.modules.tuning import ModuleStudent, Tunable
 from jlcm.compression.settings import Settings
+from jlcm.compression.shortage import optional_step
 from jlcm.compression.solvers.clustering import describe_rows, order_rows
 from jlcm.errors import warn
+from jlcm.palette.layers import weights_of
 from jlcm.palette.palette import Weight
 from jlcm.planning.allocation import allocate
-from jlcm.storage.record import Record
+from jlcm.planning.planner import Plan
+from jlcm.storage.journal import Journal
 
 
-@dataclass(frozen=True)
-class ModuleEffort:
-    live_bytes: int  # Of one module's activations on all the calibration batches. Two are run.
-    rounds: int  # Of the alternating solver.
-    passes: int  # Of distillation, over the calibration batches.
+class ModuleJob(Job):
+    _fitted: Tunable
+
+    def __init__(
+        self, source: Source, study: Study, plan: Plan, settings: Settings, calls: Sequence[Call]
+    ) -> None:
+        """The first of `calls` is the one that was traced."""
+        super().__init__(study.budget, plan, settings)
+        self.source, self.study = source, study
+        self.short = bool(calls) and _is_short(study, calls)
+        self.calls, self.held_out = hold_out(calls, self.short)
+        distils = calls and settings.method.alternates and not self.short
+        self.passes = self.effort.passes if distils else 0
+
+    def inputs(self) -> dict[str, Any]:
+        calls = [*self.calls, *self.held_out]
+        return {
+            "weights": _digest(weights_of(self.study.module).values()),
+            "calibration": _digest(x for call in calls for x in call.tensors()),
+            "arguments": [call.outline() for call in calls],
+        }
+
+    def cost(self) -> Cost:
+        return module_cost(self.study, self.calls, self.effort.rounds, self.passes, self.device)
+
+    def fit(self, journal: Journal) -> None:
+        study, calls, method = self.study, self.calls, self.settings.method
+        reorder(study, method)
+        if self.short:
+            warn(
+                "the calibration data is short: most layers see fewer inputs than they have "
+                "columns; give more batches"
+            )
+        shared = [name for name in study.names if not used_once(study, name)]
+        pooled = pooled_samples(study.module, calls, shared) if calls and method.alternates else {}
+        layouts = allocate(self.budget, self.plan.alpha, self._sensitivity(journal, pooled))
+        fitter = Fitter(study, layouts, method, self.effort.rounds, journal)
+        fitter.run(calls, pooled, in_sequence=True)
+        self._fitted = Tunable(study, fitter.module, fitter.palettes)
+
+    def _sensitivity(self, journal: Journal, pooled: Mapping[str, Tensor]) -> dict[str, float]:
+        def survey() -> dict[str, Tensor]:
+            found = measure_sensitivity(self.study, self.calls, pooled, self.settings.method)
+            return {name: torch.tensor(x, dtype=torch.float64) for name, x in found.items()}
+
+        if not self.calls or self.short or all(m.pinned_bits for m in self.budget.matrices):
+            return sensitivity_by_size(self.study)
+        return {name: float(x) for name, x in journal.memo("survey", survey).items()}
+
+    def compare(self, journal: Journal, changes: Changes) -> Comparison | None:
+        return compare_modules(self.study.module, self._fitted.changed(changes), self.held_out)
+
+    def tune(self, journal: Journal, before: Comparison) -> Changes:
+        if self.passes and self._fitted.sizes:
+            lessons = (self.calls, self.passes, before.distance, self.settings.seed)
+            student = ModuleStudent(self._fitted, self.study.module, *lessons)
+            with optional_step("distilling is left out"):
+                return distil(student, journal, self.device)
+        return {}
+
+    def shards(self, journal: Journal, changes: Changes) -> Iterator[Mapping[str, Weight]]:
+        """One, with every weight under each of its names."""
+        module, fitted = self.study.module, self._fitted
+        if changes:
+            fitted.commit(changes)
+        by_identity = {id(module.get_parameter(name)): x for name, x in fitted.palettes.items()}
+        everywhere = {
+            name: by_identity[id(parameter)]
+            for name, parameter in module.named_parameters(remove_duplicate=False)
+            if id(parameter) in by_identity
+        }
+        yield {**everywhere, **self.study.stored_dense(fitted.module)}
 
 
-MODULE_EFFORTS = {
-    "fast": ModuleEffort(1 << 31, rounds=1, passes=0),
-    "normal": ModuleEffort(1 << 31, rounds=2, passes=3),
-    "best": ModuleEffort(1 << 32, rounds=3, passes=12),
-}
+def _digest(tensors: Iterable[Any]) -> str:
+    total = hashlib.sha256()
+    for tensor in tensors:
+        if isinstance(tensor, Tensor) and tensor.numel():
+            flat = tensor.detach().cpu().flatten().contiguous()
+            total.update(flat.view(torch.uint8).numpy().data)
+    return total.hexdigest()
 
 
 @torch.no_grad()
@@ -48,53 +127,6 @@ def reorder(study: Study, method: Method) -> None:
 
 def _is_short(study: Study, calls: Sequence[Call]) -> bool:
     """Whether most weights would see fewer inputs than they have columns."""
-    sizes = [sum(x.numel() for x in call.tensors()) for call in calls]
-    matrices = {matrix.name: matrix for matrix in study.budget.matrices}
-    seen = dict.fromkeys(matrices, 0.0)
-    for step in study.trace.steps:
-        if step.use is not None:
-            shape = torch.Size(study.trace.shapes[step.writes[0]])
-            places = shape.numel() / max(1, shape[step.use.axis])
-            seen[step.use.weight] += places * sum(sizes) / max(1, sizes[0])
-    balance = sum(
-        m.rows * m.columns * (1 if seen[name] < m.columns else -1)
-        for name, m in matrices.items()
-        if seen[name]
-    )
-    return balance > 0
-
-
-@torch.no_grad()
-def compress_study(
-    study: Study, calls: Sequence[Call], settings: Settings, record: Record
-) -> dict[str, Weight]:
-    """Every weight to be stored, under each of its names. The first of `calls` was traced."""
-    method, effort = settings.method, MODULE_EFFORTS[settings.effort]
-    reorder(study, method)
-    short = bool(calls) and _is_short(study, calls)
-    if short:
-        warn(
-            "the calibration data is short: most layers see fewer inputs than they have columns; "
-            "give more batches"
-        )
-    shared = [name for name in study.names if not used_once(study, name)]
-    pooled = pooled_samples(study.module, calls, shared) if calls and method.alternates else {}
-    if calls and not short and not all(m.pinned_bits for m in study.budget.matrices):
-        sensitivity = measure_sensitivity(study, calls, pooled, method)
-    else:
-        sensitivity = typical_sensitivity(study)
-    fitter = Fitter(study, allocate(study.budget, record.alpha, sensitivity), method, effort.rounds)
-    fitter.run(calls, pooled, in_sequence=True)
-    palettes = {name: fitter.fitted[name].palette for name in study.names}
-    if method.alternates and not short:
-        tune(study, fitter.module, palettes, calls, effort.passes, settings.seed)
-    for name in study.names:
-        record.errors[name] = fitter.fitted[name].error
-        record.histograms[name] = fitter.fitted[name].histogram
-    by_identity = {id(study.module.get_parameter(name)): x for name, x in palettes.items()}
-    everywhere = {
-        name: by_identity[id(parameter)]
-        for name, parameter in study.module.named_parameters(remove_duplicate=False)
-        if id(parameter) in by_identity
-    }
-    return {**everywhere, **study.stored_dense(fitter.module)}
+    seen = inputs_seen(study, calls)
+    met = (m for m in study.budget.matrices if seen[m.name])
+    return sum(m.rows * m.columns * (1 if seen[m.name] < m.columns else -1) for m in met) > 0

@@ -20,7 +20,7 @@ def samples_wanted(columns: int, groups: int) -> int:
     return min(plenty, max(4 * columns, _MOST_ELEMENTS // (columns * groups)))
 
 
-def draw(total: int, count: int, seed: int, device: torch.device) -> Tensor:
+def spread_places(total: int, count: int, seed: int, device: torch.device) -> Tensor:
     """Up to `count` distinct places below `total`, in order."""
     if total <= count:
         return torch.arange(total, device=device)
@@ -35,10 +35,10 @@ def sample_inputs(product: Product, count: int, seed: int) -> Tensor:
     x, axes = product.input.detach(), product.weight.ndim - 2
     if axes == 0:
         x = x.reshape(-1, x.shape[-1])
-        return x[draw(len(x), count, seed, x.device)][None]
+        return x[spread_places(len(x), count, seed, x.device)][None]
     windows = _windows(product, x if x.ndim == axes + 2 else x[None])
     places = windows.shape[: 1 + axes]
-    chosen = draw(math.prod(places), count, seed, x.device)
+    chosen = spread_places(math.prod(places), count, seed, x.device)
     patches = windows[torch.unravel_index(chosen, places)]  # [samples, channels, *kernel]
     if product.kind == "transposed":
         patches = patches.flip(list(range(2, patches.ndim)))

@@ -20,7 +20,7 @@ _SIZE_POWER = 0.25
 _UNSEEN_SHARE = 0.01  # Of its typical sensitivity, for a matrix that the outputs never felt.
 
 
-def typical_sensitivity(study: Study) -> dict[str, float]:
+def sensitivity_by_size(study: Study) -> dict[str, float]:
     """Without data: a layer matters little more for being large, so small ones get more bits."""
     return {m.name: (m.rows * m.columns) ** _SIZE_POWER for m in study.budget.matrices}
 
@@ -54,7 +54,7 @@ def measure_sensitivity(
                 effect += gradients[bias] * (trial.module.get_parameter(bias) - sources[bias])
             # Rows err independently, and summing their squares is far less noisy.
             losses[name] += float(effect.square().sum()) / DISTORTION[_TRIAL_BITS]
-    typical = typical_sensitivity(study)
+    typical = sensitivity_by_size(study)
     ratios = sorted(losses[name] / typical[name] for name in losses if losses[name] > 0)
     if not ratios:
         return typical

@@ -238,3 +238,25 @@ def test_without_memory_to_distil_normal_goes_on_and_best_is_refused(checkpoint,
     torch.testing.assert_close(model.state_dict(), fast.state_dict(), rtol=0, atol=0)
     with pytest.raises(jlcm.InputError, match="--effort normal"):
         jlcm.compress(checkpoint, alpha=4, calibration=[TEXT], effort="best")
+
+
+def test_distillation_that_hurts_on_held_out_text_is_left_out(checkpoint, monkeypatch, capsys):
+    monkeypatch.setitem(EFFORTS, "normal", Effort(512, 1024, 1, 1024))
+    models = []
+    for rate in (0.0, 20.0):
+        monkeypatch.setattr("jlcm.compression.decoders.distillation._RATE_AT_ZERO_BITS", rate)
+        models.append(jlcm.compress(checkpoint, alpha=4, calibration=random_tokens(0, 2)))
+
+    torch.testing.assert_close(models[0].state_dict(), models[1].state_dict(), rtol=0, atol=0)
+    assert "did not help" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("count", [130, 600, 3000, 4096, 4200, 20000])
+def test_held_out_tokens_are_never_fitted_and_short_text_loses_no_other(count):
+    fitted, held_out = cut_windows([range(1, count + 1)], 512, []).divide(4096, 512)
+    seen, judged = (set(text.tokens[text.real].tolist()) for text in (fitted, held_out))
+
+    assert not seen & judged
+    assert min(512, count // 8) / 2 < len(judged) <= 512
+    assert len(seen | judged) >= min(count, 3584)
+    assert count > 4096 or len(seen | judged) == count

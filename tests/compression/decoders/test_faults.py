@@ -20,7 +20,7 @@ def brief_effort(monkeypatch):
     """Every stage, and enough distillation to pass a checkpoint."""
     monkeypatch.setitem(EFFORTS, "normal", Effort(512, 512, 1, 1024))
     monkeypatch.setitem(EFFORTS, "best", Effort(512, 1024, 3, 1024))
-    monkeypatch.setattr("jlcm.compression.decoders.distillation._CHECKPOINT_STEPS", 1)
+    monkeypatch.setattr("jlcm.compression.distillation._CHECKPOINT_STEPS", 1)
     monkeypatch.setattr("jlcm.compression.decoders.self_written._LENGTH", 64)
 
 

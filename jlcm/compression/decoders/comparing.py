@@ -1,0 +1,67 @@
+"""A compressed decoder beside its original on held-out text, one block at a time."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from jlcm.compression.arithmetic import FastOps
+from jlcm.compression.comparison import Comparison
+from jlcm.compression.decoders.windows import Windows
+from jlcm.compression.tally import Tally
+from jlcm.decoder import forward
+from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.torch_ops import TorchOps
+from jlcm.palette.palette import Palette, Weight
+from jlcm.progress import track
+
+_LOGIT_ELEMENTS = 1 << 25  # A packed head is expanded again for each piece, so pieces are large.
+_SLAB_ROWS = 4096
+
+Parts = Callable[[int], Mapping[str, Weight]]  # Reads one of `config.parts()`.
+
+
+@dataclass
+class _HeadOps(TorchOps):
+    """Logits in float32, since bfloat16 would round them by as much as compression moves them."""
+
+    def multiply(self, name: str, x: Tensor) -> Tensor:
+        weight = self.weights[f"{name}.weight"]
+        if isinstance(weight, Palette):
+            return weight.to(x.device).linear(x)
+        return torch.cat(
+            [functional.linear(x, slab.to(x)) for slab in weight.split(_SLAB_ROWS)], -1
+        )
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A model that has read the text: what reaches its head, for each token that counts."""
+
+    states: Tensor
+    ops: _HeadOps
+
+    def logits(self, tokens: slice) -> Tensor:
+        return forward.head(self.ops, self.ops.config, self.states[None, tokens])[0]
+
+
+def read_text(
+    config: DecoderConfig, parts: Parts, windows: Windows, device: torch.device
+) -> Reading:
+    table = FastOps(config, parts(0))
+    states = [forward.embed(table, windows.tokens[batch]).to(device) for batch in windows.slices()]
+    for layer in track(range(config.layers), "reading held-out text"):
+        ops = FastOps(config, parts(layer + 1))
+        states = [forward.block(ops, config, layer, x) for x in states]
+    ending = _HeadOps(config, {**(parts(0) if config.tied else {}), **parts(config.layers + 1)})
+    return Reading(torch.cat(states)[windows.real.to(device)], ending)
+
+
+def compare_readings(original: Reading, compressed: Reading) -> Comparison:
+    tally, size = Tally(), max(1, _LOGIT_ELEMENTS // original.ops.config.vocab_size)
+    for start in range(0, len(original.states), size):
+        tokens = slice(start, start + size)
+        tally.add(original.logits(tokens), compressed.logits(tokens))
+    return Comparison("tokens", tally.count, *tally.means())
