@@ -38,20 +38,42 @@ static tensor describe(call *c, const OrtValue *value) {
     return t;
 }
 
-/* The runtime does not tell the size of its pool. This only sets how finely work is divided. */
-static size_t count_processors(void) {
-#ifdef _WIN32
+/* About as many threads as the runtime starts when it is not told. */
+static size_t guess_threads(void) {
+#if defined(_WIN32)
     const char *text = getenv("NUMBER_OF_PROCESSORS");
     const long count = text ? atol(text) : 1;
+#elif defined(__ANDROID__)
+    const long count = sysconf(_SC_NPROCESSORS_CONF) / 2;
 #else
     const long count = sysconf(_SC_NPROCESSORS_CONF);
 #endif
     return count > 0 ? (size_t)count : 1;
 }
 
+OrtStatus *jlcm_read_threads(const OrtApi *api, const OrtSessionOptions *options, size_t *threads) {
+    const char *key = "jlcm.threads";
+    char text[32], *end;
+    size_t size = sizeof text;
+    int present = 0;
+    *threads = 0;
+    OrtStatus *status = api->HasSessionConfigEntry(options, key, &present);
+    if (status || !present || (status = api->GetSessionConfigEntry(options, key, text, &size))) {
+        return status;
+    }
+    const long count = strtol(text, &end, 10);
+    if (end == text || *end || count < 0 || count > INT16_MAX) {
+        return api->CreateStatus(
+            ORT_INVALID_ARGUMENT,
+            "jlcm: set jlcm.threads to the session's number of intra-op threads");
+    }
+    *threads = (size_t)count;
+    return NULL;
+}
+
 /* Asking for a shape allocates, so the weights, which outlive the node, are described once. */
 OrtStatus *jlcm_node_open(node *self, const OrtApi *api, const OrtKernelInfo *info, size_t inputs) {
-    *self = (node){.api = api, .threads = count_processors()};
+    *self = (node){.api = api, .threads = guess_threads()};
     call c = {.self = self};
     for (size_t i = 0; !c.status && i < inputs; i++) {
         int is_constant = 0;

@@ -31,6 +31,10 @@ typedef struct call {
     OrtStatus *status;
 } call;
 
+/* The runtime does not tell the size of its pool, so the host does, in the session's config entry
+ * jlcm.threads. Without one this gives 0, and nodes guess. It only sets how work is divided. */
+OrtStatus *jlcm_read_threads(const OrtApi *api, const OrtSessionOptions *options, size_t *threads);
+
 OrtStatus *jlcm_node_open(node *self, const OrtApi *api, const OrtKernelInfo *info, size_t inputs);
 
 /* Copy a struct that starts with a node to the heap, where `free` ends it. */

@@ -61,7 +61,11 @@ typedef struct OrtApi {
     void *gap_102[61];
     OrtStatus *(*KernelInfoGetAttributeArray_int64)(const OrtKernelInfo *, const char *name,
                                                     int64_t *values, size_t *count);
-    void *gap_164[85];
+    void *gap_164[73];
+    OrtStatus *(*HasSessionConfigEntry)(const OrtSessionOptions *, const char *key, int *present);
+    OrtStatus *(*GetSessionConfigEntry)(const OrtSessionOptions *, const char *key, char *value,
+                                        size_t *size);
+    void *gap_239[10];
     OrtStatus *(*KernelInfoGetConstantInput_tensor)(const OrtKernelInfo *, size_t index,
                                                     int *is_constant, const OrtValue **value);
     void *gap_250[24];
