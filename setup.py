@@ -1,4 +1,4 @@
-"""Finds the packages and builds the native library. Everything else is in pyproject.toml."""
+"""Finds the packages and builds the native libraries. Everything else is in pyproject.toml."""
 
 import sys
 from pathlib import Path
@@ -15,7 +15,7 @@ def files(pattern: str) -> list[str]:
 
 
 class BuildLibrary(build_ext):
-    """Builds a plain shared library, which ONNX Runtime opens and Python never imports."""
+    """Builds a plain shared library, which ONNX Runtime or ctypes opens."""
 
     def get_ext_filename(self, fullname: str) -> str:
         return str(Path(*fullname.split("."))) + (".dll" if sys.platform == "win32" else ".so")
@@ -54,7 +54,12 @@ setup(
             depends=files("*.h"),
             include_dirs=[folder.as_posix() for folder in FOLDERS],
             optional=True,  # With no compiler, models run on stock operators.
-        )
+        ),
+        Extension(
+            "jlcm.compression.solvers.libviterbi",
+            sources=["jlcm/compression/solvers/viterbi.c"],
+            optional=True,  # With no compiler, compression keeps to plain palettes.
+        ),
     ],
     cmdclass={"build_ext": BuildLibrary, "bdist_wheel": WheelForAnyPython},
 )

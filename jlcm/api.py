@@ -86,6 +86,7 @@ def compress(
 
     `method="paper"` selects the paper's own choices. `clustering`, `layout`, `reorder`, `solver`
     and `steps` each replace one part of the method; docs/method.md lists their values.
+    `layout="plain"` keeps to plain palettes, which Core ML stores with no loss of size.
 
     Raises `DoesNotFitError` if no usable α fits the memory given.
     """

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from jlcm.palette.layout import CODEWORD_ONE, packed_bytes
-from jlcm.palette.packing import pack, slab_rows, unpack
+from jlcm.palette.packing import pack, slab_rows
 from jlcm.palette.table import Table
 
 from .formats import Format
@@ -49,20 +49,19 @@ class Piece:
         return lut.reshape(outer, -1, *[1] * len(self.kernel), 1 << bits, 1)
 
     def stream(self, bits: int) -> np.ndarray:
-        """The indices as one little-endian bit stream: ours, without the gaps between rows."""
+        """The positions as one little-endian bit stream, with no gaps between rows."""
         table = self.table
-        packed = table.indices[self.start : self.stop]
+        ids = torch.arange(self.start, self.stop)
         slabs: Iterable[Tensor]
         if self.transposed_groups:
-            indices = unpack(packed, table.bits, table.columns)
+            indices = table.positions(ids)
             groups = self.transposed_groups
             slabs = [indices.reshape(groups, self.rows // groups, -1, *self.kernel).transpose(1, 2)]
         elif bits == table.bits and table.columns * bits % 8 == 0:
-            return packed.numpy().reshape(-1)
+            return table.indices[self.start : self.stop].numpy().reshape(-1)
         else:
             # Eight rows fill whole bytes, so slabs join with no gap.
-            parts = packed.split(slab_rows(table.columns, multiple=8))
-            slabs = (unpack(part, table.bits, table.columns) for part in parts)
+            slabs = map(table.positions, ids.split(slab_rows(table.columns, multiple=8)))
         return torch.cat([pack(slab.reshape(1, -1), bits)[0] for slab in slabs]).numpy()
 
 
@@ -84,20 +83,22 @@ def cut(table: Table, form: Format, start: int = 0, stop: int | None = None) -> 
 def padding_notes(tables: Iterable[Table], form: Format, weight_bytes: int) -> list[str]:
     """What it cost to store tables that were not compressed to suit `form`."""
     limits = form.constraints
-    widened = short = crowded = layers = extra = 0
+    unrolled = widened = short = crowded = layers = extra = 0
     for table in tables:
-        bits, groups = form.stored_bits(table.bits), len(table.codebook)
+        bits, groups = form.stored_bits(table.position_bits), len(table.codebook)
         pieces = len(cut(table, form))
         if bits != table.bits:
-            widened += 1
+            unrolled += table.trellis
+            widened += bits != table.position_bits
             extra += packed_bytes(table.rows * table.columns, bits) - table.indices.numel()
-            extra += 2 * groups * ((1 << bits) - (1 << table.bits))
+            extra += 2 * groups * ((1 << bits) - table.codebook.shape[1])
         if limits.equal_groups and table.rows % table.group_rows:
             short, extra = short + 1, extra + _PIECE_BYTES
         if limits.max_groups and groups > limits.max_groups:
             crowded, layers = crowded + 1, layers + pieces
             extra += _PIECE_BYTES * (pieces - 1)
     causes = {
+        f"{unrolled} with a trellis, stored exactly as plain indices of one more bit": unrolled,
         f"{widened} with indices widened to a width that it stores": widened,
         f"{short} with a short last group, stored apart": short,
         f"{crowded} with so many groups that they became {layers:,} slow, small layers": crowded,

@@ -5,6 +5,7 @@ gives several weights at each lookup.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from jlcm.palette.layout import CODEWORD_ONE, MIX_WIDTH
 from jlcm.palette.mixing import HADAMARD
 from jlcm.palette.table import Table
+from jlcm.palette.trellis import LOW_TAPS, TOP_TAP
 
 from .footprint import SLAB_WEIGHTS
 from .method import Method
@@ -38,10 +40,17 @@ def rows(m: Method, table: Table, ids: Tensor | None) -> Tensor:
     """P[ids] for int64 [n], or all of P."""
     if ids is None:
         return _by_slabs(m, table.rows, _slab_rows(table), lambda *span: _slab(m, table, *span))
-    packed = m.op(aten.embedding.default, table.indices, ids)
+
+    def above(distance: int) -> Tensor:
+        if distance == 0:
+            return m.op(aten.embedding.default, table.indices, ids)
+        wanted = m.op(aten.clamp.default, m.op(aten.add.Tensor, ids, -distance), 0)
+        inside = m.cast(m.view(m.op(aten.ge.Scalar, ids, distance), -1, 1), torch.uint8)
+        return m.op(aten.mul.Tensor, m.op(aten.embedding.default, table.indices, wanted), inside)
+
     codebooks = m.op(aten.embedding.default, table.codebook, groups_of(m, ids, table.group_rows))
     each = m.op(aten.arange.start_step, 0, m.size(ids, 0), dtype=torch.int32)
-    return _look_up(m, table, packed, codebooks, each)
+    return _look_up(m, table, above, codebooks, each)
 
 
 def dense_product(m: Method, x: Tensor, weight: Tensor) -> Tensor:
@@ -107,23 +116,44 @@ def _slab(m: Method, table: Table, start: int, end: int) -> Tensor:
     first, skipped = divmod(start, table.group_rows)
     codebooks = cut(m, table.codebook, 0, first, -(-end // table.group_rows))
     ids = m.op(aten.arange.start_step, skipped, skipped + end - start, dtype=torch.int32)
-    packed = cut(m, table.indices, 0, start, end)
-    return _look_up(m, table, packed, codebooks, groups_of(m, ids, table.group_rows))
+
+    def above(distance: int) -> Tensor:
+        found = cut(m, table.indices, 0, max(start - distance, 0), max(end - distance, 1))
+        if start >= distance:
+            return found
+        padded = m.op(aten.constant_pad_nd.default, found, [0, 0, distance - start, 0])
+        return cut(m, padded, 0, 0, end - start)
+
+    return _look_up(m, table, above, codebooks, groups_of(m, ids, table.group_rows))
 
 
-def _look_up(m: Method, table: Table, packed: Tensor, codebooks: Tensor, groups: Tensor) -> Tensor:
-    """The codewords for rows of packed indices, of which row i uses codebooks[groups[i]]."""
-    bits = table.bits
-    per_field = 8 // bits
-    entries = 1 << (per_field * bits)
+def _look_up(
+    m: Method, table: Table, above: Callable[[int], Tensor], codebooks: Tensor, groups: Tensor
+) -> Tensor:
+    """The codewords for some rows, of which row i uses codebooks[groups[i]].
+
+    `above(n)` gives the packed rows that lie n above them.
+    """
+    bits, per_field = table.bits, 8 // table.position_bits
+    width, entries = per_field * bits, 1 << (per_field * table.position_bits)
+    # A trellis adds a bit for each index, and a field holds those above all its indices.
+    places, entry = torch.arange(per_field), torch.arange(entries)[:, None]
+    positions = (entry >> places * bits) % (1 << bits) + (((entry >> (width + places)) & 1) << bits)
+    if table.trellis:
+        low = reduce(partial(m.op, aten.bitwise_xor.Tensor), map(above, LOW_TAPS))
+        tops = ((entry[: 1 << width] >> places * bits) & 1) << (width + places)
+        top_rows = _fields(m, above(TOP_TAP), width)
+        top = m.op(aten.embedding.default, tops.sum(1, keepdim=True).int(), top_rows)
+        fields = m.op(aten.add.Tensor, _fields(m, low, width), m.view(top, -1, top.shape[1]))
+    else:
+        fields = _fields(m, above(0), width)
     dictionary = m.op(aten.mul.Tensor, m.cast(codebooks), 1 / CODEWORD_ONE)
     if per_field > 1:
-        digits = (torch.arange(entries)[:, None] >> torch.arange(per_field) * bits) % (1 << bits)
-        dictionary = m.op(aten.index_select.default, dictionary, 1, digits.flatten().int())
+        dictionary = m.op(aten.index_select.default, dictionary, 1, positions.flatten().int())
     offsets = m.view(m.op(aten.mul.Tensor, groups, entries), -1, 1)
-    places = m.op(aten.add.Tensor, _fields(m, packed, per_field * bits), offsets)
-    found = m.op(aten.embedding.default, m.view(dictionary, -1, per_field), places)
-    return cut(m, m.view(found, -1, places.shape[1] * per_field), 1, 0, table.columns)
+    fields = m.op(aten.add.Tensor, fields, offsets)
+    found = m.op(aten.embedding.default, m.view(dictionary, -1, per_field), fields)
+    return cut(m, m.view(found, -1, fields.shape[1] * per_field), 1, 0, table.columns)
 
 
 def _fields(m: Method, packed: Tensor, width: int) -> Tensor:

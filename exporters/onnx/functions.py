@@ -14,6 +14,7 @@ from onnx import FunctionProto, NodeProto, OperatorSetIdProto, helper
 
 from jlcm.palette.layout import CODEWORD_ONE, MIX_WIDTH, WIDTHS
 from jlcm.palette.mixing import hadamard
+from jlcm.palette.trellis import LOW_TAPS, TOP_TAP
 
 from .memory import SLAB_WEIGHTS
 
@@ -81,6 +82,25 @@ def _product(matrix: str, step: str) -> str:
     y = Reshape (by_token, shape)"""
 
 
+def _trellis() -> str:
+    """`jlcm.palette.trellis.decode` of the rows `ids`, as `position`."""
+    sums = "".join(
+        f"""
+    row{n} = jlcm.Above <distance = {tap}> (ids, indices)
+    sum{n} = BitwiseXor (sum{n - 1}, row{n})"""
+        for n, tap in enumerate(LOW_TAPS[1:], 1)
+    )
+    return f"""
+    sum0 = Gather (indices, ids)
+    {sums}
+    low = jlcm.Unpack (sum{len(LOW_TAPS) - 1}, bits, mask)
+    top_row = jlcm.Above <distance = {TOP_TAP}> (ids, indices)
+    top = jlcm.Unpack (top_row, bits, one)
+    half = Cast <to = 6> (reach)
+    high = Mul (top, half)
+    position = Add (low, high)"""
+
+
 def _linear(name: str, palettes: int) -> str:
     inputs = ", ".join(f"indices{p}, codebook{p}, row_scale{p}" for p in range(palettes))
     outputs = ", ".join(f"y{p}" for p in range(palettes))
@@ -116,17 +136,15 @@ def _sources() -> list[str]:
     """Each function comes after those that it calls."""
     look_up = "jlcm.Rows (ids, indices, codebook, columns, bits, group_rows)"
     return [
-        # P[ids], as float32 [len(ids), columns].
+        # The lowest `mask` of each index in rows of packed bytes, as int32, with some padding.
         f"""
-Rows (ids, indices, codebook, columns, bits, group_rows) => (found) {{
+Unpack (packed, bits, mask) => (index) {{
     zero = Constant <value_ints = [0]> ()
-    one = Constant <value_ints = [1]> ()
     any = Constant <value_ints = [-1]> ()
-    row_bytes = Shape <start = 1> (indices)
+    row_bytes = Shape <start = 1> (packed)
     negated = Neg (row_bytes)
     missing = Mod (negated, bits)
     pads = Concat <axis = 0> (zero, zero, zero, missing)
-    packed = Gather (indices, ids)
     bytes = Cast <to = 1> (packed)
     padded = Pad (bytes, pads)
     chunk_shape = Concat <axis = 0> (any, bits)
@@ -137,19 +155,51 @@ Rows (ids, indices, codebook, columns, bits, group_rows) => (found) {{
     shifts = Slice (square, zero, bits)
     shifted = MatMul (chunks, shifts)
     truncated = Cast <to = 6> (shifted)
-    entries = Shape <start = 1> (codebook)
-    largest = Sub (entries, one)
-    mask = Cast <to = 6> (largest)
-    masked = BitwiseAnd (truncated, mask)
-    count = Shape (ids)
+    narrow_mask = Cast <to = 6> (mask)
+    masked = BitwiseAnd (truncated, narrow_mask)
+    count = Shape <end = 1> (packed)
     row_shape = Concat <axis = 0> (count, any)
     index = Reshape (masked, row_shape)
+}}""",
+        # The packed rows that lie `distance` above the rows `ids`. Above the first are zeros.
+        """
+Above <distance> (ids, indices) => (packed) {
+    zero = Constant <value_ints = [0]> ()
+    one = Constant <value_ints = [1]> ()
+    full = Constant <value = uint8[1] {255}> ()
+    empty = Constant <value = uint8[1] {0}> ()
+    back = Constant <value_int: int = @distance> ()
+    wanted = Sub (ids, back)
+    clamped = Max (wanted, zero)
+    found = Gather (indices, clamped)
+    inside = Equal (wanted, clamped)
+    masks = Where (inside, full, empty)
+    mask = Unsqueeze (masks, one)
+    packed = BitwiseAnd (found, mask)
+}""",
+        # P[ids], as float32 [len(ids), columns]. A trellis shows in a codebook of twice the size.
+        f"""
+Rows (ids, indices, codebook, columns, bits, group_rows) => (found) {{
+    zero = Constant <value_ints = [0]> ()
+    one = Constant <value_ints = [1]> ()
+    powers = Constant <value_ints = {[1 << bits for bits in (0, *WIDTHS)]}> ()
+    reach = Gather (powers, bits)
+    mask = Sub (reach, one)
+    entries = Shape <start = 1> (codebook)
+    plain = Equal (entries, reach)
+    positions = If <
+        then_branch = direct () => (int32[?,?] index) {{
+            packed = Gather (indices, ids)
+            index = jlcm.Unpack (packed, bits, mask)
+        }},
+        else_branch = trellis () => (int32[?,?] position) {{ {_trellis()} }}
+    > (plain)
     groups = Div (ids, group_rows)
     integers = Gather (codebook, groups)
     floats = Cast <to = 1> (integers)
     unit = Constant <value_float = {1 / CODEWORD_ONE}> ()
     codewords = Mul (floats, unit)
-    wide = GatherElements <axis = 1> (codewords, index)
+    wide = GatherElements <axis = 1> (codewords, positions)
     found = Slice (wide, zero, columns, one)
 }}""",
         # The Hadamard transform of each whole block among the first `columns`.

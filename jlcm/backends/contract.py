@@ -45,12 +45,14 @@ class Constraints:
     widths: tuple[int, ...] = WIDTHS
     equal_groups: bool = False
     max_groups: int | None = None
+    trellis: bool = False
 
     def __and__(self, other: Constraints) -> Constraints:
         return Constraints(
             tuple(bits for bits in self.widths if bits in other.widths),
             self.equal_groups or other.equal_groups,
             min(filter(None, (self.max_groups, other.max_groups)), default=None),
+            self.trellis and other.trellis,
         )
 
 

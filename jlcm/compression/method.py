@@ -6,7 +6,7 @@ from typing import Any
 from jlcm.errors import InputError
 
 CLUSTERINGS = ("hierarchical", "kmeans", "bisecting", "graph", "random")
-LAYOUTS = ("hybrid", "multi-scale", "multi-codebook", "by-layer")
+LAYOUTS = ("hybrid", "plain", "multi-scale", "multi-codebook", "by-layer")
 # After the default come the four rows of the paper's ablation.
 SOLVERS = ("alternating", "init", "codebooks", "chain-rule", "proximal")
 
@@ -56,5 +56,9 @@ def choose_method(name: str = "default", **parts: Any) -> Method:
     if parts.get("steps") is not None and not method.learns:
         raise InputError(f"the {method.solver} solver takes no steps; add --solver proximal")
     if method.clustering is None and not method.alternates:
-        return replace(method, clustering=METHODS["paper"].clustering)
+        method = replace(method, clustering=METHODS["paper"].clustering)
+    if method.layout != "hybrid":
+        return method
+    if method.clustering is not None:  # The paper's clusterings and solvers know no trellis.
+        return replace(method, layout="plain")
     return method

@@ -1,7 +1,7 @@
 """The three torch operators through which packed weights are read.
 
 They stay whole under `torch.export`, so an exporter lowers these three and never meets a dense
-weight. The width is implied by the codebook, which has 2**bits columns.
+weight. The width, and whether the indices follow a trellis, are implied by the shapes.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,8 +12,8 @@ from torch import Tensor
 
 from jlcm.palette import mixing
 from jlcm.palette.layout import CODEWORD_ONE
-from jlcm.palette.packing import slab_rows, unpack
-from jlcm.palette.table import index_bits
+from jlcm.palette.packing import slab_rows
+from jlcm.palette.table import Table
 
 
 def scale_of_rows(row_scale: Tensor, rows: int, group_rows: int) -> Tensor:
@@ -23,29 +23,27 @@ def scale_of_rows(row_scale: Tensor, rows: int, group_rows: int) -> Tensor:
     return row_scale.float()
 
 
-def _look_up(
-    ids: Tensor, indices: Tensor, codebook: Tensor, columns: int, group_rows: int
-) -> Tensor:
+def _look_up(table: Table, ids: Tensor) -> Tensor:
     """Rows `ids` of P, as float32 [len(ids), columns]."""
-    codewords = codebook[ids // group_rows].float() / CODEWORD_ONE
-    return codewords.gather(1, unpack(indices[ids], index_bits(codebook), columns))
+    codewords = table.codebook[ids // table.group_rows].float() / CODEWORD_ONE
+    return codewords.gather(1, table.positions(ids))
 
 
-def _slabs(indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Iterator[Tensor]:
+def _slabs(table: Table) -> Iterator[Tensor]:
     """P from top to bottom, a few rows at a time."""
-    ids = torch.arange(len(indices), device=indices.device)
-    for slab in ids.split(slab_rows(columns)):
-        yield _look_up(slab, indices, codebook, columns, group_rows)
+    ids = torch.arange(table.rows, device=table.indices.device)
+    for slab in ids.split(slab_rows(table.columns)):
+        yield _look_up(table, slab)
 
 
 def _expand(indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Tensor:
     """P, as float32 [rows, columns]."""
-    return torch.cat(list(_slabs(indices, codebook, columns, group_rows)))
+    return torch.cat(list(_slabs(Table(indices, codebook, columns, group_rows))))
 
 
 def _rows(ids: Tensor, indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Tensor:
     """P[ids], as float32 [*ids.shape, columns]."""
-    found = _look_up(ids.flatten(), indices, codebook, columns, group_rows)
+    found = _look_up(Table(indices, codebook, columns, group_rows), ids.flatten())
     return found.reshape(*ids.shape, columns)
 
 
@@ -63,7 +61,8 @@ def _linear(
         x = x * column_scale
     if mix:
         x = mixing.mix(x)
-    y = torch.cat([x @ slab.T for slab in _slabs(indices, codebook, x.shape[-1], group_rows)], -1)
+    table = Table(indices, codebook, x.shape[-1], group_rows)
+    y = torch.cat([x @ slab.T for slab in _slabs(table)], -1)
     return y.mul_(scale_of_rows(row_scale, len(indices), group_rows))
 
 

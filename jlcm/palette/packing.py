@@ -35,9 +35,9 @@ def pack(indices: Tensor, bits: int) -> Tensor:
     return torch.cat(packed)
 
 
-def unpack(packed: Tensor, bits: int, columns: int) -> Tensor:
-    """The inverse of `pack`, as int64 [rows, columns]."""
+def unpack(packed: Tensor, bits: int, columns: int, kept: int | None = None) -> Tensor:
+    """The inverse of `pack`, as int64 [rows, columns], or the lowest `kept` bits of each index."""
     chunks = pad(packed, (0, -packed.shape[1] % bits)).unflatten(1, (-1, bits))
     words = pad(chunks, (0, 8 - bits)).view(torch.int64)  # [rows, columns / 8, 1]
     shifts = torch.arange(8, device=packed.device) * bits
-    return (words >> shifts).bitwise_and_((1 << bits) - 1).flatten(1)[:, :columns]
+    return (words >> shifts).bitwise_and_((1 << (kept or bits)) - 1).flatten(1)[:, :columns]

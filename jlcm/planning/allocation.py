@@ -7,14 +7,22 @@ from dataclasses import dataclass, field, replace
 
 from jlcm.backends.contract import Constraints
 from jlcm.errors import InputError
-from jlcm.palette.layout import Layout, packed_bytes
+from jlcm.palette.layout import TRELLIS_COLUMNS, TRELLIS_WIDTHS, Layout, packed_bytes
 from jlcm.storage.sizes import budget_bytes, palette_bytes
 
 # Relative squared error of the best codebook for Gaussian weights (Max, 1960). The widest are
 # held back by int8 codewords. The narrowest are raised: errors that large compound with depth.
 DISTORTION = {1: 2.0, 2: 0.16, 3: 0.037, 4: 0.0095, 5: 0.0025, 6: 7e-4, 7: 2e-4, 8: 9e-5}
+_TRELLIS_SHARE = {1: 0.84, 2: 0.74, 3: 0.69, 4: 0.67, 5: 0.66}  # Of that error, as measured.
+# With fewer weights for each codeword, a trellis gains less than its larger codebook costs.
+_TRELLIS_WEIGHTS = 64
+_TRELLIS_ROWS = 8  # A shorter path has too few choices.
 _CODEBOOK_SHARE = 0.004  # Of the indices' bytes. Beyond it, wider indices are the better buy.
 _USUAL_GROUP_ROWS = 16
+
+
+def distortion(layout: Layout) -> float:
+    return DISTORTION[layout.bits] * (_TRELLIS_SHARE[layout.bits] if layout.trellis else 1)
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Matrix:
     reordered: bool = False
     one_codebook: bool = False
     pinned_bits: int | None = None
+    grouped: bool = False  # Its rows read different inputs. Their solver follows no trellis.
 
 
 @dataclass(frozen=True)
@@ -65,10 +74,21 @@ class Budget:
         most = limits.max_groups or rows
         return sorted((size for size in sizes if -(-rows // size) <= most), reverse=True)
 
+    def trellis_pays(self, matrix: Matrix, bits: int) -> bool:
+        return (
+            self.constraints.trellis
+            and not matrix.grouped
+            and bits in TRELLIS_WIDTHS
+            and matrix.rows >= _TRELLIS_ROWS
+            and matrix.columns >= TRELLIS_COLUMNS
+            and matrix.rows * matrix.columns >= _TRELLIS_WEIGHTS * (2 << bits)
+        )
+
     def layout(self, matrix: Matrix, bits: int) -> Layout:
         """At this width, with as many codebooks as are worth their bytes."""
         share = _CODEBOOK_SHARE * packed_bytes(matrix.columns, bits)
-        wanted = max(_USUAL_GROUP_ROWS, (1 << bits) / share)
+        trellis = self.trellis_pays(matrix, bits)
+        wanted = max(_USUAL_GROUP_ROWS, (1 << bits) / share) * (2 if trellis else 1)
         sizes = self.group_sizes(matrix)
         group_rows = min((size for size in sizes if size >= wanted), default=sizes[0])
         return Layout(
@@ -80,6 +100,7 @@ class Budget:
             matrix.column_scales,
             matrix.mix,
             matrix.reordered,
+            trellis,
         )
 
     def uniform(self, bits: int) -> dict[str, Layout]:
@@ -111,7 +132,7 @@ class Budget:
 
 
 def allocate(budget: Budget, alpha: float, sensitivity: Mapping[str, float]) -> dict[str, Layout]:
-    """Layouts within α that minimise Σ sensitivity · DISTORTION[bits].
+    """Layouts within α that minimise Σ sensitivity · distortion.
 
     A matrix's sensitivity is the loss that it adds for each unit of relative squared error.
     """
@@ -137,7 +158,7 @@ def _widen(
         if wider := [bits for bits in budget.widths(matrix) if bits > now.bits]:
             layout = budget.layout(matrix, wider[0])
             price = budget.cost(matrix, layout) - budget.cost(matrix, now)
-            gain = sensitivity[matrix.name] * (DISTORTION[now.bits] - DISTORTION[layout.bits])
+            gain = sensitivity[matrix.name] * (distortion(now) - distortion(layout))
             heapq.heappush(offers, (-gain / max(price, 1), number, price, layout))
 
     for number in range(len(budget.matrices)):
@@ -161,7 +182,7 @@ def _add_codebooks(budget: Budget, layouts: dict[str, Layout], spare: int) -> No
         smaller = [
             size
             for size in budget.group_sizes(matrix)
-            if size < now.group_rows and size * now.columns >= 2 << now.bits
+            if size < now.group_rows and size * now.columns >= 2 * now.codewords
         ]
         if smaller:
             layout = replace(now, group_rows=smaller[0])

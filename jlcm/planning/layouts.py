@@ -1,4 +1,4 @@
-"""The paper's two layouts, in place of the default's groups, row scales and column scales."""
+"""The layouts other than the default: plain palettes, and the paper's two."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -9,6 +9,9 @@ from jlcm.planning.allocation import Budget, Matrix
 def laid_out(budget: Budget, layout: str, convolutions: Collection[str] = ()) -> Budget:
     """`budget` with its matrices in `layout`. "by-layer" is multi-scale for `convolutions` only."""
     if layout == "hybrid":
+        return budget
+    budget = replace(budget, constraints=replace(budget.constraints, trellis=False))
+    if layout == "plain":
         return budget
 
     def revised(matrix: Matrix) -> Matrix:

@@ -1,12 +1,15 @@
 import random
+from dataclasses import replace
 
 import pytest
 import torch
 
 from jlcm.errors import InputError
-from jlcm.palette.layout import Layout
-from jlcm.palette.packing import unpack
+from jlcm.palette.layout import TRELLIS_WIDTHS, Layout
+from jlcm.palette.packing import pack, unpack
 from jlcm.palette.palette import Palette
+from jlcm.palette.table import Table
+from jlcm.palette.trellis import encode
 from tests.factories import random_palette
 
 
@@ -15,6 +18,9 @@ def by_the_formula(palette):
     layout = palette.layout
     group = torch.arange(layout.rows) // layout.group_rows
     index = unpack(palette.indices, layout.bits, layout.columns)
+    if layout.trellis:
+        s = torch.cat([torch.zeros(3, layout.columns, dtype=torch.int64), index])
+        index = (s[3:] ^ s[2:-1] ^ s[:-3]) + 2**layout.bits * (s[1:-2] & 1)
     weight = palette.codebook[group[:, None], index].double() / 128
     weight *= (palette.row_scale if layout.scale_per_row else palette.row_scale[group])[:, None]
     hadamard = torch.ones(1, 1)
@@ -27,8 +33,9 @@ def by_the_formula(palette):
     return (weight[palette.row_order.long()] if layout.reordered else weight).float()
 
 
-@pytest.mark.parametrize("seed", range(24))
-def test_every_way_of_reading_a_palette_follows_the_formula(seed):
+@pytest.mark.parametrize("seed", range(48))
+def test_every_way_of_reading_a_palette_follows_the_formula(seed, monkeypatch):
+    monkeypatch.setattr("jlcm.palette.ops.slab_rows", lambda columns: 50)
     draw = random.Random(seed)
     torch.manual_seed(seed)
     rows, columns = draw.choice([1, 7, 64, 131]), draw.choice([1, 63, 64, 67, 200])
@@ -36,6 +43,9 @@ def test_every_way_of_reading_a_palette_follows_the_formula(seed):
     layout = Layout(
         rows, columns, seed % 8 + 1, draw.randint(1, rows), flags[0], columns * flags[1], *flags[2:]
     )
+    if seed >= 24 and layout.bits in TRELLIS_WIDTHS:
+        columns = max(columns, 8)
+        layout = replace(layout, columns=columns, column_scales=columns * flags[1], trellis=True)
     palette = random_palette(layout)
     weight, x, ids = (
         by_the_formula(palette),
@@ -47,6 +57,27 @@ def test_every_way_of_reading_a_palette_follows_the_formula(seed):
     torch.testing.assert_close(palette.linear(x), x @ weight.T)
     torch.testing.assert_close(palette.rows(ids), weight[ids])
     assert layout.nbytes == sum(tensor.nbytes for tensor in palette.tensors().values())
+
+
+def test_a_trellis_column_worked_out_by_hand():
+    indices = pack(torch.tensor([1, 2, 3, 0, 1])[:, None].expand(-1, 8), 2)
+    table = Table(indices, torch.zeros(1, 8, dtype=torch.int8), 8, 5)
+
+    assert (table.trellis, table.bits) == (True, 2)
+    assert table.positions(torch.arange(5))[:, 0].tolist() == [1, 3, 5, 2, 7]
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3, 4, 64, 65, 1000])
+def test_encoded_low_bits_come_back(rows):
+    low = torch.randint(8, (rows, 11))
+    table = Table(encode(pack(low, 3)), torch.zeros(1, 16, dtype=torch.int8), 11, rows)
+    assert torch.equal(table.positions(torch.arange(rows)) % 8, low)
+
+
+@pytest.mark.parametrize(("columns", "bits"), [(7, 2), (64, 6)])
+def test_a_trellis_that_shapes_could_not_tell_or_no_kernel_reads_is_refused(columns, bits):
+    with pytest.raises(InputError, match="no valid palette"):
+        Layout(8, columns, bits, 8, trellis=True)
 
 
 def test_casting_a_model_leaves_its_palettes_as_stored():

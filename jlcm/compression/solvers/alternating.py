@@ -11,38 +11,57 @@ import torch
 from torch import Tensor
 
 from jlcm.compression.arithmetic import fast
-from jlcm.compression.solvers.draft import BINS, Draft, nearest_table, storable, to_bins
+from jlcm.compression.solvers.draft import BINS, Draft, in_bins, nearest_table, storable, to_bins
 from jlcm.compression.solvers.statistics import Curvature
+from jlcm.compression.solvers.viterbi import RowCosts, TrellisRounding
 
 _BLOCK = 128  # Columns whose errors reach the rest in one matrix product.
 _GRADIENT_STEPS = 3
 
 
-def sweep(draft: Draft, weight: Tensor, coupling: Tensor, restart: bool) -> Draft:
-    """Round each column j in turn to the codeword nearest w_j + Σ_k (w_k − q_k)·coupling[k, j].
+class _NearestRounding:
+    """`TrellisRounding` for plain indices."""
+
+    def __init__(self, draft: Draft) -> None:
+        self.draft, self.table = draft, nearest_table(draft.codebook)
+        self.nearest = in_bins(draft.codebook.gather(1, self.table)).flatten()
+        self.offsets = draft.per_row(torch.arange(len(self.table), device=self.table.device) * BINS)
+        self.chosen: list[Tensor] = []
+
+    def moves(self, first: int, pulls: Tensor, old: Tensor, within: Tensor) -> Tensor:
+        moves = torch.zeros_like(pulls)
+        for j, (pull, before, move) in enumerate(zip(pulls, old, moves, strict=True)):
+            bins = pull.addmv_(moves[:j].T, within[j, :j]).clamp_(0, BINS - 1).long()
+            torch.sub(before, self.nearest.index_select(0, bins.add_(self.offsets)), out=move)
+        self.chosen.append(old - moves)
+        return moves
+
+    def result(self) -> Draft:
+        codewords = (torch.cat(self.chosen).T - BINS // 2) / 2
+        index = self.draft.per_row(self.table).gather(1, to_bins(codewords + 0.25))
+        return replace(self.draft, index=index)
+
+
+def sweep(
+    draft: Draft, weight: Tensor, coupling: Tensor, restart: bool, costs: RowCosts | None = None
+) -> Draft:
+    """Round each column j in turn to the codewords nearest w_j + Σ_k (w_k − q_k)·coupling[k, j].
 
     With `restart`, columns not yet visited count as exact, and `coupling` is triangular.
+    `costs` matter only along a trellis, where the rows of a column compete.
     """
-    table = nearest_table(draft.codebook)
-    # Work in units of bins, transposed: the inner loop is then six small contiguous operations.
-    nearest = (2 * draft.codebook.gather(1, table) + BINS // 2).flatten()
-    offsets = draft.per_row(torch.arange(len(table), device=table.device) * BINS)
-    wanted = (2 * weight / draft.step[:, None] + BINS // 2).T.contiguous()
-    chosen = wanted.clone() if restart else (2 * draft.codewords() + BINS // 2).T.contiguous()
-    error = wanted - chosen
+    rounding = _NearestRounding(draft) if draft.states is None else TrellisRounding(draft, costs)
+    # Work in units of bins, transposed: the inner loop is then a few small contiguous operations.
+    wanted = in_bins(weight / draft.step[:, None]).T.contiguous()
+    old = wanted if restart else in_bins(draft.codewords()).T.contiguous()
+    error = wanted - old
     for start in range(0, len(wanted), _BLOCK):
         block = slice(start, start + _BLOCK)
         seen = slice(start if restart else None)
         pulls = torch.addmm(wanted[block], coupling[seen, block].T, error[seen])
-        moves = torch.zeros_like(pulls)
         within = coupling[block, block].T.contiguous()
-        for j, (pull, old, move) in enumerate(zip(pulls, chosen[block], moves, strict=True)):
-            bins = pull.addmv_(moves[:j].T, within[j, :j]).clamp_(0, BINS - 1).long()
-            torch.sub(old, nearest.index_select(0, bins.add_(offsets)), out=move)
-        chosen[block] -= moves
-        error[block] += moves
-    codewords = (chosen.T - BINS // 2) / 2
-    return replace(draft, index=draft.per_row(table).gather(1, to_bins(codewords + 0.25)))
+        error[block] += rounding.moves(start, pulls, old[block], within)
+    return rounding.result()
 
 
 def _times(rows: Tensor, hessian: Tensor) -> Tensor:
@@ -85,11 +104,16 @@ def fit_codebooks(draft: Draft, weight: Tensor, hessian: Tensor) -> Draft:
 
 
 def alternate(
-    draft: Draft, weight: Tensor, curvature: Curvature, rounds: int, scale_per_row: bool
+    draft: Draft,
+    weight: Tensor,
+    curvature: Curvature,
+    rounds: int,
+    scale_per_row: bool,
+    costs: RowCosts | None = None,
 ) -> Draft:
     """Improve `draft` of `weight`. The columns of both are in the curvature's order."""
     hessian = curvature.hessian
-    draft = sweep(draft, weight, curvature.feedback, restart=True)
+    draft = sweep(draft, weight, curvature.feedback, restart=True, costs=costs)
     if rounds:
         coupling = hessian / hessian.diagonal()
         coupling.diagonal().zero_()
@@ -97,5 +121,5 @@ def alternate(
         if scale_per_row:
             draft = fit_steps(draft, weight, hessian)
         draft = storable(fit_codebooks(draft, weight, hessian))
-        draft = sweep(draft, weight, coupling, restart=False)
+        draft = sweep(draft, weight, coupling, restart=False, costs=costs)
     return draft

@@ -10,6 +10,7 @@ from jlcm.errors import InputError
 from jlcm.palette.layout import CODEWORD_MAX, CODEWORD_ONE, Layout
 from jlcm.palette.packing import pack
 from jlcm.palette.palette import Palette
+from jlcm.palette.trellis import encode
 
 # Midpoints between whole codewords are multiples of ½, so all the values in a bin of that width
 # have the same nearest codeword, and a table replaces the search.
@@ -20,10 +21,13 @@ BINS = 4 * CODEWORD_ONE
 class Draft:
     """Q[i, j] = step[i] · codebook[i // group_rows, index[i, j]], for a run of whole groups."""
 
-    codebook: Tensor  # float [groups, 2**bits], within ±127.
+    codebook: Tensor  # float [groups, codewords], within ±127.
     step: Tensor  # float [rows]: the weight that a codeword of 1 stands for.
     index: Tensor  # int64 [rows, columns]
     group_rows: int
+    # With a trellis, `index` holds positions, and these are the states in which each column
+    # enters and leaves the rows: uint8 [2, columns].
+    states: Tensor | None = None
 
     def per_row(self, values: Tensor) -> Tensor:
         """From [groups, ...] to [rows, ...]."""
@@ -60,9 +64,14 @@ def storable(draft: Draft) -> Draft:
     return replace(draft, codebook=codebook, step=storable_step(draft.step * draft.per_row(reach)))
 
 
+def in_bins(values: Tensor) -> Tensor:
+    """From units of codewords to those of bins."""
+    return 2 * values + BINS // 2
+
+
 def to_bins(values: Tensor) -> Tensor:
     """The bin of each value, which is given in units of codewords."""
-    return values.mul(2).add_(BINS // 2).clamp_(0, BINS - 1).long()
+    return in_bins(values).clamp_(0, BINS - 1).long()
 
 
 def bin_centres(device: torch.device) -> Tensor:
@@ -89,10 +98,11 @@ def require_storable(name: str, weight: Tensor) -> None:
 
 
 def packed_parts(draft: Draft, layout: Layout) -> dict[str, Tensor]:
-    """A storable draft's share of a palette's tensors."""
+    """A storable draft's share of a palette's tensors, for `join_parts`."""
     step = draft.step if layout.scale_per_row else draft.step[:: draft.group_rows]
+    index = draft.index & ((1 << layout.bits) - 1) if layout.trellis else draft.index
     return {
-        "indices": pack(draft.index, layout.bits).cpu(),
+        "indices": pack(index, layout.bits).cpu(),
         "codebook": draft.codebook.to(torch.int8).cpu(),
         "row_scale": (step * CODEWORD_ONE).half().cpu(),
     }
@@ -102,4 +112,6 @@ def join_parts(
     layout: Layout, parts: Sequence[dict[str, Tensor]], **rest: Tensor | None
 ) -> Palette:
     joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    if layout.trellis:
+        joined["indices"] = encode(joined["indices"])
     return Palette(layout, **joined, **rest)

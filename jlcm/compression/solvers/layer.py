@@ -1,4 +1,4 @@
-"""Compressing one matrix. Only the rows of a head interact, so it goes a slab at a time."""
+"""Compressing one matrix. It goes a slab of whole heads at a time, from the top."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,15 @@ from jlcm.compression.solvers.alternating import alternate
 from jlcm.compression.solvers.basis import Basis, choose_basis, column_power
 from jlcm.compression.solvers.clustering import initialise_by
 from jlcm.compression.solvers.draft import Draft, join_parts, packed_parts, require_storable
-from jlcm.compression.solvers.kmeans import initialise
+from jlcm.compression.solvers.kmeans import initialise, initialise_trellis
 from jlcm.compression.solvers.learning import Response, Samples, learn
-from jlcm.compression.solvers.row_feedback import assign_by_stages
+from jlcm.compression.solvers.row_feedback import assign_along_trellis, assign_by_stages, row_costs
 from jlcm.compression.solvers.statistics import Curvature, Statistics, repaired
+from jlcm.compression.solvers.viterbi import TrellisRounding
 from jlcm.palette.layout import CODEWORD_ONE, Layout
 from jlcm.palette.packing import slab_rows
 from jlcm.palette.palette import Palette
+from jlcm.planning.allocation import distortion
 
 HISTOGRAM_BINS = 48
 _DATA_FREE_SLAB = 1 << 20
@@ -77,7 +79,8 @@ def fit_matrix(
 ) -> Fitted:
     """`response` is what follows the layer, for the solvers that take the error after it.
 
-    `grams` lets the rows of each attention head take up each other's errors.
+    `grams` lets the rows of each attention head take up each other's errors. With heads of
+    one row, it says which rows a trellis should spare.
     """
     require_storable(name, weight)
     elements = _DATA_FREE_SLAB if inputs.curvature is None else _SOLVER_SLAB
@@ -87,11 +90,16 @@ def fit_matrix(
         height = layout.rows  # A grouped convolution's rows read different inputs.
     parts, losses = [], torch.zeros(2, dtype=torch.float64)
     histogram: list[int] = []
+    draft = None
     for start in range(0, layout.rows, height):
         rows = slice(start, start + height)
         if method.alternates:
             heads = None if grams is None else grams[start // width : rows.stop // width]
-            draft, target, loss = _fit_rows(weight, rows, layout, inputs, rounds, method, heads)
+            target = _target(weight, rows, inputs)
+            draft = _fit_rows(target, layout, inputs, rounds, method, heads, above=draft)
+            loss = _squared_sizes(inputs, draft.dense() - target, target)
+            if inputs.curvature is not None:
+                draft = replace(draft, index=draft.index[:, inputs.curvature.order.argsort()])
         else:
             after = (response or Response()).rows(rows)
             draft, target, loss = _learn_rows(weight[rows], layout, inputs, after, method)
@@ -111,7 +119,10 @@ def first_draft(weight: Tensor, layout: Layout, importance: Tensor | None, metho
 def _learn_rows(
     weight: Tensor, layout: Layout, inputs: Inputs, response: Response, method: Method
 ) -> tuple[Draft, Tensor, Tensor]:
-    """Like `_fit_rows`, with the paper's solvers. Its clustering sees the weights alone."""
+    """The draft by the paper's solvers, its target, and the squared sizes of error and target.
+
+    The paper's clustering sees the weights alone.
+    """
     target = inputs.basis.weights(weight)
     draft = first_draft(target, layout, None, method)
     if inputs.samples is None or not method.learns:
@@ -124,31 +135,46 @@ def _learn_rows(
     return draft, target, torch.stack([(found - wanted).square_().sum(), wanted.square().sum()])
 
 
+def _target(weight: Tensor, rows: slice, inputs: Inputs) -> Tensor:
+    """What these rows should approximate. If calibrated, columns are in the curvature's order."""
+    if inputs.statistics is None or inputs.curvature is None:
+        return inputs.basis.weights(weight[rows])
+    return repaired(weight, rows, inputs.statistics, inputs.basis, inputs.curvature)
+
+
 def _fit_rows(
-    weight: Tensor,
-    rows: slice,
+    target: Tensor,
     layout: Layout,
     inputs: Inputs,
     rounds: int,
     method: Method,
     grams: Tensor | None,
-) -> tuple[Draft, Tensor, Tensor]:
-    """The draft, what it approximates, and the squared sizes of its error and of that target."""
-    basis, statistics, curvature = inputs.basis, inputs.statistics, inputs.curvature
-    if statistics is None or curvature is None:
-        target = basis.weights(weight[rows])
-        draft = first_draft(target, layout, basis.importance(inputs.energy), method)
-        sizes = [(draft.dense() - target).square_().sum(), target.square().sum()]
-        return draft, target, torch.stack(sizes)
-    target = repaired(weight, rows, statistics, basis, curvature)
-    draft = first_draft(target, layout, curvature.hessian.diagonal(), method)
-    if grams is not None and layout.scale_per_row:
-        draft = assign_by_stages(draft, target, curvature, grams.to(target))
+    above: Draft | None,
+) -> Draft:
+    curvature = inputs.curvature
+    importance = (
+        curvature.hessian.diagonal() if curvature else inputs.basis.importance(inputs.energy)
+    )
+    if layout.trellis:
+        draft = initialise_trellis(target, layout, importance, above)
     else:
-        draft = alternate(draft, target, curvature, rounds, layout.scale_per_row)
-    sizes = [((x @ curvature.hessian) * x).sum() for x in (draft.dense() - target, target)]
-    unordered = replace(draft, index=draft.index[:, curvature.order.argsort()])
-    return unordered, target, torch.stack(sizes)
+        draft = first_draft(target, layout, importance, method)
+    if curvature is None:
+        return TrellisRounding(draft).apart(target) if layout.trellis else draft
+    if grams is None or grams.shape[1] == 1:
+        costs = None if grams is None else row_costs(grams.to(target))
+        return alternate(draft, target, curvature, rounds, layout.scale_per_row, costs)
+    if not layout.scale_per_row:
+        return alternate(draft, target, curvature, rounds, scale_per_row=False)
+    if layout.trellis:
+        return assign_along_trellis(draft, target, curvature, grams.to(target), distortion(layout))
+    return assign_by_stages(draft, target, curvature, grams.to(target))
+
+
+def _squared_sizes(inputs: Inputs, *matrices: Tensor) -> Tensor:
+    """At the outputs, if calibrated."""
+    hessian = None if inputs.curvature is None else inputs.curvature.hessian
+    return torch.stack([((x if hessian is None else x @ hessian) * x).sum() for x in matrices])
 
 
 def first_histogram(draft: Draft, target: Tensor) -> list[int]:

@@ -4,6 +4,8 @@ A query matters only through its products with the keys, which fill few directio
 holds for keys. With G the Gram matrix of the loss's gradients at a head's outputs, the error to
 minimise is tr(E·H·Eᵀ·G), so rows can take up each other's errors as columns do (YAQA, Tseng et al.
 2025). Other layers were measured to gain little or nothing from it.
+
+Their rows count as heads of one. A trellis then spares the costly rows at the expense of the rest.
 """
 
 from dataclasses import replace
@@ -14,15 +16,20 @@ from torch import Tensor
 from jlcm.compression.solvers.alternating import fit_steps, sweep
 from jlcm.compression.solvers.draft import Draft, storable_step
 from jlcm.compression.solvers.statistics import Curvature
+from jlcm.compression.solvers.viterbi import RowCosts
 
 _STAGES = 16  # Each costs a loop over the columns. The rows of one stage do not help each other.
 _DAMPING = 0.05
+_MOST_GROWTH = 4  # Of a row's step, to make room for the errors of other rows.
+_TRUST = 0.75  # The power of a lone row's measured cost that holds on other text.
 
 
 def head_grams(gradient: Tensor, width: int) -> Tensor:
     """G [heads, width, width] from gradients [tokens, rows], tempered so that no token rules."""
     gradient = gradient.float()
     tempered = gradient / gradient.norm(dim=1, keepdim=True).clamp_min(1e-30).sqrt()
+    if width == 1:
+        return tempered.square_().sum(0).view(-1, 1, 1)
     heads = tempered.unflatten(1, (-1, width)).transpose(0, 1)
     return heads.mT @ heads
 
@@ -56,6 +63,42 @@ def share_left(grams: Tensor, row_power: Tensor) -> float:
     return float(after / before.clamp_min(1e-30)) ** 0.5
 
 
+def row_costs(grams: Tensor) -> RowCosts:
+    """What a trellis makes of G. Rows keep their order, which is the order of the trellis."""
+    if grams.shape[1] == 1:
+        return RowCosts(grams.flatten() ** _TRUST)
+    factor = torch.linalg.cholesky(grams.flip(1, 2)).flip(1, 2)
+    pivots = factor.diagonal(dim1=1, dim2=2)
+    return RowCosts(pivots.square().flatten(), (factor / pivots[:, None]).triu(1))
+
+
+def assign_along_trellis(
+    draft: Draft, weight: Tensor, curvature: Curvature, grams: Tensor, distortion: float
+) -> Draft:
+    """Indices and steps for whole heads, whose rows each keep `distortion` of what they aim at."""
+    costs, heads = row_costs(grams), (len(grams), -1)
+    assert costs.feedback is not None
+    # A row aims at its weights and at the errors that reach it, and needs the range for both.
+    identity = torch.eye(grams.shape[1]).to(grams)
+    reaching = _divide(identity.expand_as(grams), costs.feedback).triu(1).square()
+    power = (draft.step / draft.step.max()).square().view(heads)[:, None]
+    growth = (_divide(power, -distortion * reaching) / power).flatten().sqrt()
+    draft = replace(draft, step=draft.step * growth.nan_to_num(1).clamp(1, _MOST_GROWTH))
+    draft = sweep(draft, weight, curvature.feedback, restart=True, costs=costs)
+    # The steps of a head, by least squares together, as factors of the present ones.
+    found = (draft.dense() / draft.step.max()).unflatten(0, heads)
+    pulled, wanted = found @ curvature.hessian, (weight / draft.step.max()).unflatten(0, heads)
+    system, pull = grams * (pulled @ found.mT), (grams * (pulled @ (wanted - found).mT)).sum(2)
+    system.diagonal(dim1=1, dim2=2).mul_(1 + 1e-3).add_(1e-20)
+    factors = 1 + torch.linalg.solve(system, pull).flatten()
+    return replace(draft, step=storable_step(draft.step * factors.clamp(0.5, 2)))
+
+
+def _divide(rows: Tensor, upper: Tensor) -> Tensor:
+    """rows · (I + upper)⁻¹"""
+    return torch.linalg.solve_triangular(upper, rows, upper=True, left=False, unitriangular=True)
+
+
 def assign_by_stages(draft: Draft, weight: Tensor, curvature: Curvature, grams: Tensor) -> Draft:
     """Indices and steps for whole heads. Each stage aims to cancel the errors of those before."""
     order, factor = _factor(grams, weight.square().mean(1))
@@ -67,7 +110,7 @@ def assign_by_stages(draft: Draft, weight: Tensor, curvature: Curvature, grams: 
         share = torch.linalg.solve_triangular(factor[:, stage, stage].mT, owed, upper=False)
         target = weight[rows] + share.flatten(0, 1)
         growth = target.norm(dim=1) / weight[rows].norm(dim=1).clamp_min(1e-30)
-        part = Draft(codebooks[rows], step[rows] * growth.clamp(0.5, 4), index[rows], 1)
+        part = Draft(codebooks[rows], step[rows] * growth.clamp(0.5, _MOST_GROWTH), index[rows], 1)
         part = sweep(part, target, curvature.feedback, restart=True)
         part = replace(part, step=storable_step(fit_steps(part, target, curvature.hessian).step))
         step[rows], index[rows] = part.step, part.index

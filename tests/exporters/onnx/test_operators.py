@@ -7,7 +7,7 @@ import torch
 from onnx import numpy_helper
 
 from jlcm.bundles.validation import relative_error
-from jlcm.palette.layout import WIDTHS, Layout
+from jlcm.palette.layout import TRELLIS_WIDTHS, WIDTHS, Layout
 from jlcm_exporters.onnx.functions import linear_attributes
 from jlcm_exporters.onnx.graph import Graph, typed
 from tests.exporters.onnx.support import plain_session
@@ -27,9 +27,12 @@ def layer(palette, tensors=(), **attributes):
     return graph.model([x], [y]).SerializeToString()
 
 
-@pytest.mark.parametrize("bits", WIDTHS)
-def test_every_width_is_right_over_uneven_slabs_and_a_short_last_group(bits):
-    palette = random_palette(Layout(4001, 67, bits, 7, bits % 2 == 0, 67, mix=bits > 2))
+@pytest.mark.parametrize(
+    ("bits", "trellis"), [*((b, False) for b in WIDTHS), *((b, True) for b in TRELLIS_WIDTHS)]
+)
+def test_every_width_is_right_over_uneven_slabs_and_a_short_last_group(bits, trellis):
+    layout = Layout(4001, 67, bits, 7, bits % 2 == 0, 67, mix=bits > 2, trellis=trellis)
+    palette = random_palette(layout)
     x = torch.randn(9, 67)
 
     for kernel, limit in [(False, 1e-6), (True, 0.01)]:

@@ -1,0 +1,115 @@
+"""Rounding along the trellis: the path down each column with the least error (viterbi.c)."""
+
+import ctypes
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from jlcm.compression.solvers.draft import Draft, in_bins, nearest_table
+from jlcm.compression.solvers.library import MISSING, find_library
+from jlcm.errors import InputError
+from jlcm.palette.table import index_bits
+from jlcm.palette.trellis import MEMORY, SUBSETS, decode, subsets
+
+_STATES = 1 << MEMORY
+_RUN = 16  # Columns that C couples to each other. Between runs, a matrix product is faster.
+_CHOICE_BYTES = 3 * _STATES
+
+
+@dataclass(frozen=True)
+class RowCosts:
+    """A column's error e costs Σ_i weight_i · (e_i + Σ_k e_k · feedback[k, i])², in each head."""
+
+    weight: Tensor  # [rows]
+    feedback: Tensor | None = None  # [heads, width, width], strictly upper triangular.
+
+
+class _Arguments(ctypes.Structure):
+    """viterbi.c's `search`."""
+
+    _fields_ = (
+        *((name, ctypes.c_size_t) for name in ("rows", "group_rows", "codewords", "width")),
+        *((name, ctypes.c_void_p) for name in ("subset", "codebook", "nearest", "cost")),
+        *((name, ctypes.c_void_p) for name in ("feedback", "choices", "owed")),
+    )
+
+
+@cache
+def _round_columns() -> Any:
+    if (library := find_library()) is None:
+        raise InputError(MISSING)
+    function = ctypes.CDLL(str(library)).jlcm_round_columns
+    function.argtypes = [ctypes.POINTER(_Arguments), ctypes.c_size_t, *[ctypes.c_void_p] * 5]
+    function.restype = None
+    return function
+
+
+def _on_cpu(x: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+    return x.to("cpu", dtype).contiguous()
+
+
+def _window_subsets() -> Tensor:
+    """The subset that each of viterbi.c's windows allows. At one bit, it has one member."""
+    windows = torch.arange(2 * _STATES, dtype=torch.uint8)[:, None]
+    return subsets(1)[0].argsort()[decode(lambda n: windows >> n, 1, 1)[:, 0]].byte()
+
+
+def _nearest_in_subsets(codebook: Tensor) -> Tensor:
+    """Positions [groups, BINS, SUBSETS]."""
+    members = subsets(index_bits(codebook) - 1).T.to(codebook.device)
+    split = codebook[:, members].flatten(0, 1).contiguous()
+    nearest = nearest_table(split).unflatten(0, (-1, SUBSETS))
+    return members.byte().expand(len(codebook), -1, -1).gather(2, nearest).mT
+
+
+class TrellisRounding:
+    """Rounds the columns of a draft, a block at a time. Values are in bins, and transposed."""
+
+    def __init__(self, draft: Draft, costs: RowCosts | None = None) -> None:
+        assert draft.states is not None
+        self.draft, self._states = draft, draft.states[0].repeat(2, 1)
+        step, feedback = draft.step / draft.step.max(), torch.zeros(1, 1, 1)
+        cost = step.square() * (1 if costs is None else costs.weight / costs.weight.max())
+        if costs is not None and costs.feedback is not None:
+            heads = step.view(len(costs.feedback), -1)
+            feedback = costs.feedback * heads[:, :, None] / heads[:, None]
+        rows, width = len(step), feedback.shape[1]
+        self._held = (  # C has only their addresses.
+            _window_subsets(),
+            _on_cpu(in_bins(draft.codebook)),
+            _on_cpu(_nearest_in_subsets(draft.codebook), torch.uint8),
+            _on_cpu(cost.clamp_min(1e-30)),
+            _on_cpu(feedback),
+            torch.empty(rows, _CHOICE_BYTES, dtype=torch.uint8),
+            torch.empty(2, _STATES, width, dtype=torch.float32),
+        )
+        sizes = (rows, draft.group_rows, draft.codebook.shape[1], width)
+        self._arguments = _Arguments(*sizes, *(x.data_ptr() for x in self._held))
+        self._positions = torch.empty(self._states.shape[1], rows, dtype=torch.uint8)
+
+    def _round(self, first: int, pulls: Tensor, moves: Tensor, coupling: Tensor | None) -> None:
+        arrays = (self._states[1, first:], coupling, pulls, moves, self._positions[first:])
+        addresses = (None if x is None else x.data_ptr() for x in arrays)
+        _round_columns()(self._arguments, len(pulls), *addresses)
+
+    def moves(self, first: int, pulls: Tensor, old: Tensor, within: Tensor) -> Tensor:
+        """Old values less new, for columns from `first` on. Column j also feels within[j, :j]."""
+        pulls, within, moves = _on_cpu(pulls), _on_cpu(within), _on_cpu(old).clone()
+        for start in range(0, len(pulls), _RUN):
+            run = slice(start, start + _RUN)
+            pulls[run].addmm_(within[run, :start], moves[:start])
+            self._round(first + start, pulls[run], moves[run], within[run, run].contiguous())
+        return moves.to(old)
+
+    def apart(self, weight: Tensor) -> Draft:
+        """Round all of `weight`, with no column's error passed to another."""
+        wanted = _on_cpu(in_bins(weight / self.draft.step[:, None]).T)
+        self._round(0, wanted, torch.zeros_like(wanted), None)
+        return self.result()
+
+    def result(self) -> Draft:
+        index = self._positions.T.contiguous().to(self.draft.step.device).long()
+        return replace(self.draft, index=index, states=self._states)

@@ -1,0 +1,103 @@
+import itertools
+
+import pytest
+import torch
+
+from jlcm.compression.solvers.kmeans import initialise_trellis
+from jlcm.compression.solvers.layer import describe_inputs, fit_matrix
+from jlcm.compression.solvers.row_feedback import damped, head_grams
+from jlcm.compression.solvers.viterbi import TrellisRounding
+from jlcm.palette.layout import TRELLIS_WIDTHS, Layout
+from jlcm.palette.packing import pack
+from jlcm.palette.table import Table
+from jlcm.planning.allocation import distortion
+from tests.compression.solvers.test_row_feedback import COLUMNS, HEADS, error_in_scores, keys
+from tests.compression.solvers.test_solver import correlated, error, statistics_of
+
+
+def fit(weight, bits=3, known=None, trellis=True, grams=None, rounds=2):
+    rows, columns = weight.shape
+    layout = Layout(rows, columns, bits, min(rows, 32), True, columns, mix=True, trellis=trellis)
+    inputs = describe_inputs([weight], layout, torch.ones(columns) if known is None else known)
+    return fit_matrix("layer", weight, layout, inputs, rounds, grams=grams).palette.dense()
+
+
+def test_the_search_finds_the_best_of_all_stored_columns():
+    weight = torch.randn(6, 8) * torch.logspace(0, 1, 6)[:, None]
+    draft = initialise_trellis(weight, Layout(6, 8, 2, 4, trellis=True), None, None)
+    every = torch.tensor(list(itertools.product(range(4), repeat=6))).T
+    positions = Table(pack(every, 2), draft.codebook, every.shape[1], 4).positions(torch.arange(6))
+    columns = draft.per_row(draft.codebook).gather(1, positions) * draft.step[:, None]
+    least = (columns[:, None] - weight[..., None]).square().sum(0).amin(1)
+
+    found = TrellisRounding(draft).apart(weight).dense()
+
+    torch.testing.assert_close((found - weight).square().sum(0), least)
+
+
+@pytest.mark.parametrize("bits", TRELLIS_WIDTHS)
+def test_the_gain_over_plain_indices_is_what_allocation_expects(bits):
+    weight = torch.randn(256, 256)
+    along, plain = (error(fit(weight, bits, trellis=t), weight) for t in (True, False))
+    expected = [distortion(Layout(8, 8, bits, 8, trellis=t)) for t in (True, False)]
+
+    assert along / plain == pytest.approx(expected[0] / expected[1], abs=0.04)
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_a_path_carries_on_from_slab_to_slab(calibrated, monkeypatch):
+    monkeypatch.setattr("jlcm.compression.solvers.layer._SOLVER_SLAB", 1)
+    monkeypatch.setattr("jlcm.compression.solvers.layer._DATA_FREE_SLAB", 1)
+    weight, fresh = torch.randn(129, 200), correlated(1024, 200)
+    known = statistics_of(correlated(4096, 200)) if calibrated else None
+
+    along, plain = (fit(weight, 3, known, trellis, rounds=0) for trellis in (True, False))
+
+    wanted = fresh @ weight.T
+    assert error(fresh @ along.T, wanted) < 0.8 * error(fresh @ plain.T, wanted)
+
+
+@pytest.mark.parametrize(("width", "slab"), [(32, 1 << 23), (20, 1)])
+def test_queries_gain_from_the_trellis_and_from_each_other(width, slab, monkeypatch):
+    monkeypatch.setattr("jlcm.compression.solvers.layer._SOLVER_SLAB", slab)
+    weight, known = torch.randn(HEADS * width, COLUMNS), statistics_of(torch.randn(1024, COLUMNS))
+    grams = damped(head_grams(keys(2048, width), width), 2048)
+
+    both, alone, plain = (
+        error_in_scores(fit(weight, 3, known, *options), weight, width)
+        for options in [(True, grams), (True, None), (False, grams)]
+    )
+
+    assert both < 0.6 * alone and both < plain
+
+
+def test_costly_rows_are_spared():
+    weight, known = torch.randn(128, 128), statistics_of(torch.randn(1024, 128))
+    costs = torch.ones(128, 1, 1)
+    costs[::8] = 100
+
+    spared, alike = (fit(weight, 3, known, grams=grams) for grams in (costs, None))
+
+    assert error(spared[::8], weight[::8]) < 0.6 * error(alike[::8], weight[::8])
+
+
+@pytest.mark.parametrize("width", [None, 1, 8])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: torch.full((16, 67), 0.37),
+        lambda: torch.randint(-1, 2, (16, 130)).float(),
+        lambda: torch.randn(16, 64) * 1e4,
+        lambda: torch.randn(16, 64) * torch.logspace(-4, 1, 16)[:, None],
+        lambda: torch.cat([torch.randn(7, 64), torch.zeros(9, 64)]),
+        lambda: torch.zeros(16, 64),
+    ],
+)
+def test_degenerate_matrices_come_back_close(make, width):
+    weight = make()
+    known = width and statistics_of(torch.randn(512, weight.shape[1]))
+    grams = width and damped(head_grams(torch.randn(64, 16), width), 64)
+
+    found = fit(weight, 4, known, grams=grams)
+
+    assert (found - weight).square().sum() <= 0.02 * weight.square().sum() + 1e-9
