@@ -1,23 +1,39 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-C_SOURCES := $(shell find jlcm exporters -name '*.c' -o -name '*.h')
-NATIVE := $(shell find jlcm exporters benchmarks tests android_demo/app/src ios_demo/Runtimes \
+TORCH := $(shell sed -n 's/^torch==//p' constraints.txt)
+TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
+SOURCES := pyproject.toml setup.py constraints.txt \
+	$(shell find jlcm exporters -name '*.c' -o -name '*.h')
+NATIVE = $(shell find jlcm exporters benchmarks tests android_demo/app/src ios_demo/Runtimes \
 	-name '*.c' -o -name '*.h' -o -name '*.cpp')
 
-.PHONY: install demo test lint format clean
+.PHONY: install torch demo test lint format clean
 
 install: .venv/installed
 
-# torch goes first and alone, so that no other package chooses its build.
-.venv/installed: pyproject.toml setup.py constraints.txt $(C_SOURCES)
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(INSTALL) torch
-	$(INSTALL) --editable '.[dev]'
+# On Linux, PyPI's torch brings gigabytes of CUDA. Where nothing could use that, the CPU build goes
+# in first. It comes alone, so that every other package still comes from the configured index.
+torch:
+	@test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@test "$$(uname)" != Linux \
+		|| nvidia-smi --list-gpus 2>/dev/null | grep -q '^GPU' \
+		|| ls -d .venv/lib/*/site-packages/torch-$(TORCH)[.+]*dist-info >/dev/null 2>&1 \
+		|| { echo "installing torch $(TORCH) for the CPU"; \
+			$(INSTALL) --no-deps torch==$(TORCH)+cpu 2>/dev/null; } \
+		|| $(INSTALL) --no-deps --index-url $(TORCH_INDEX) torch==$(TORCH)+cpu \
+		|| echo "$(TORCH_INDEX) failed too; taking the default build, which is much larger" >&2
+
+.venv/runnable: $(SOURCES) | torch
+	$(INSTALL) --editable .
 	touch $@
 
-demo: install
-	$(BIN)/jlcm demo
+.venv/installed: $(SOURCES) | torch
+	$(INSTALL) --editable '.[dev]'
+	touch .venv/runnable $@
+
+demo: .venv/runnable
+	$(BIN)/jlcm demo $(if $(MODEL),"$(MODEL)")
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
@@ -34,4 +50,5 @@ format: install
 	$(BIN)/clang-format -i $(NATIVE)
 
 clean:
-	rm -rf .venv build dist jlcm.egg-info exporters/onnx/libjlcm_ops.so
+	rm -rf .venv build dist jlcm.egg-info
+	find jlcm exporters -name '*.so' -delete

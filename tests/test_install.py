@@ -26,7 +26,7 @@ def python(*arguments, cwd, **environment):
 def source(tmp_path_factory):
     source = tmp_path_factory.mktemp("clone")
     for name in PACKAGES:
-        built = shutil.ignore_patterns("*.so", "__pycache__")
+        built = shutil.ignore_patterns("*.so", "*.dll", "__pycache__")
         shutil.copytree(ROOT / name, source / name, ignore=built)
     for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
@@ -75,6 +75,7 @@ def test_an_install_goes_from_checkpoint_to_answer_on_the_kernel(
             assert (tmp_path / "site" / package / path.relative_to(source / folder)).exists()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="the build brings its own compiler")
 def test_with_no_compiler_it_installs_and_says_that_it_is_slow(source, compressed, tmp_path):
     jlcm = install(distribution("git", source, tmp_path), tmp_path, CC="no-such-compiler")
 

@@ -37,11 +37,20 @@ def import_coremltools() -> ModuleType:
             del sys.modules[name]
 
 
+def _folder() -> Path:
+    found = importlib.util.find_spec("coremltools")
+    assert found is not None and found.origin is not None
+    return Path(found.origin).parent
+
+
+def reaches_core_ml() -> bool:
+    """Whether coremltools has its bridge to the framework. Installed from source, it has none."""
+    return any(_folder().glob("libcoremlpython*"))
+
+
 def schema(name: str) -> ModuleType:
     """One of coremltools' protobuf modules, without the seconds that the whole package takes."""
     if _SCHEMA not in sys.modules:
-        found = importlib.util.find_spec("coremltools")
-        assert found is not None and found.origin is not None
         sys.modules[_SCHEMA] = package = ModuleType(_SCHEMA)
-        package.__path__ = [str(Path(found.origin).with_name("proto"))]
+        package.__path__ = [str(_folder() / "proto")]
     return importlib.import_module(f"{_SCHEMA}.{name}")

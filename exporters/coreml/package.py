@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from coremltools import proto
+from coremltools import _OPSET, proto
 from coremltools.converters.mil.backend.mil import helper
 from coremltools.converters.mil.backend.mil.load import CoreMLProtoExporter, MILProtoExporter
 from coremltools.converters.mil.mil import Block, Operation, Program, Var, types
@@ -25,6 +25,15 @@ class _Exporter(MILProtoExporter):
     def __init__(self, program: Program, palettes: Palettes, blobs: BlobWriter) -> None:
         super().__init__(program, "", palettes.form.specification)
         self.palettes, self.blobs = palettes, blobs
+
+    def export(self) -> Any:
+        """The base class demands its native writer, which only some of coremltools' wheels have."""
+        opset, functions = _OPSET[self.specification_version], self.prog.functions
+        return _MIL.Program(
+            version=1,
+            functions={name: self.convert_function(x, opset) for name, x in functions.items()},
+            attributes=self.translate_program_attributes(),
+        )
 
     def stored(self, data: np.ndarray, kind: str, shape: tuple[int, ...], padding: int = 0) -> Any:
         offset = self.blobs.add(data, kind, padding)
@@ -114,7 +123,7 @@ def write_package(path: Path, program: Program, palettes: Palettes) -> int:
         "itemInfoEntries": entries,
         "rootModelIdentifier": next(iter(entries)),
     }
-    (path / "Manifest.json").write_text(json.dumps(manifest, indent=4))
+    (path / "Manifest.json").write_bytes(json.dumps(manifest, indent=4).encode())
     return (path / WEIGHTS).stat().st_size
 
 

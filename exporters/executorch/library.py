@@ -25,14 +25,13 @@ _SUFFIX = ".dylib" if sys.platform == "darwin" else ".so"
 
 def wheel_dir() -> Path:
     """The installed `executorch` package, found without importing it."""
+    if sys.platform == "win32":
+        raise InputError("jlcm cannot run ExecuTorch on Windows; use WSL, or export with --to onnx")
     spec = find_spec("executorch")
     for location in (spec and spec.submodule_search_locations) or []:
         if (Path(location) / "lib" / f"libexecutorch{_SUFFIX}").exists():
             return Path(location)
-    raise InputError(
-        "no ExecuTorch runtime library is installed; on Linux or macOS, "
-        f"run: pip install {REQUIREMENT}"
-    )
+    raise InputError(f"no ExecuTorch runtime library is installed; run: pip install {REQUIREMENT}")
 
 
 def cache_dir() -> Path:
@@ -103,7 +102,7 @@ def _build(wheel: Path, path: Path) -> None:
         )
         if done.returncode:
             log = path.with_suffix(".log")
-            log.write_text(done.stdout + done.stderr)
+            log.write_text(done.stdout + done.stderr, "utf-8")
             raise InputError(
                 f"{compiler[0]} could not build the ExecuTorch operators (see {log}); "
                 "name a GCC or Clang with C++17 in CXX"

@@ -1,14 +1,18 @@
 """Writing so that a crash leaves either the whole result or none of it."""
 
+import gc
 import os
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from jlcm.errors import InputError
+
+_WAITS_SECONDS = (0.1, 0.3, 1, 3)
 
 
 def _partial(path: Path) -> Path:
@@ -26,20 +30,31 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def _move(source: Path, target: Path) -> None:
+    """Windows moves nothing that a virus scanner, or an uncollected object, holds open."""
+    for seconds in _WAITS_SECONDS:
+        with suppress(PermissionError):
+            return os.replace(source, target)
+        gc.collect()
+        time.sleep(seconds)
+    return os.replace(source, target)
+
+
 def write_file(path: Path, content: bytes) -> None:
     """Replace `path` in one step, or leave it as it was."""
     temporary = _partial(path)
     try:
         temporary.write_bytes(content)
         _flush(temporary)
-        temporary.replace(path)
+        _move(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
 def require_vacant(output: Path) -> None:
     """Refuse an output folder that cannot be made without touching something of the user's."""
-    if output.resolve() == Path.cwd() or output.resolve().is_mount():
+    # Not `Path.is_mount`, which raises on Windows before Python 3.12.
+    if output.resolve() == Path.cwd().resolve() or os.path.ismount(output.resolve()):
         raise InputError(f"{output} cannot be replaced in one step; name a new folder inside it")
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise InputError(f"{output} already exists; choose another output, or remove it first")
@@ -82,7 +97,7 @@ def staged_folder(output: Path, resumable: bool = False) -> Iterator[Path]:
                     _flush(path)
             if output.exists():
                 output.rmdir()
-            staging.rename(output)
+            _move(staging, output)
         finally:
             if not resumable:
                 shutil.rmtree(staging, ignore_errors=True)
@@ -100,4 +115,5 @@ def _sole_writer(output: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-        path.unlink(missing_ok=True)
+        with suppress(OSError):  # On Windows it may be gone, or open in the next run.
+            path.unlink()
