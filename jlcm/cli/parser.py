@@ -92,7 +92,7 @@ def _compress(command: argparse.ArgumentParser) -> None:
     add(
         "--calibration",
         metavar="FILE|none",
-        help="text, JSON Lines or a folder of images (default: a language model writes its own)",
+        help="text, a data set or a folder of images (default: a language model writes its own)",
     )
     add("--effort", choices=list(EFFORTS), default="normal", help="for quality (default: normal)")
     add("--to", metavar="TARGETS", help="also export and validate: onnx,executorch,coreml")

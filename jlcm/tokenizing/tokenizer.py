@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import tokenizers
 
@@ -20,8 +20,9 @@ from jlcm.assets import (
     parse_json,
     stop_ids,
 )
-from jlcm.errors import InputError, warn
+from jlcm.errors import InputError, cause_of, warn
 from jlcm.text import Message, without_surrogates
+from jlcm.text.messages import Conversation
 from jlcm.tokenizing import templates
 
 # Some templates write the date. Whatever is stored uses this one, so that it can be made again.
@@ -170,11 +171,24 @@ class Tokenizer:
     ) -> list[int]:
         return self.encode_rendered(self.render_chat(messages, answer, date, variables))
 
+    def render_document(self, messages: Sequence[Message]) -> str:
+        """A finished conversation, the same on any day."""
+        given = messages if isinstance(messages, Conversation) else Conversation(messages, {})
+        try:
+            return self.render_chat(
+                self.with_system_kept(given), False, FIXED_DATE, given.variables
+            )
+        except InputError as error:
+            cause = cause_of(cast(Exception, error.__cause__))
+            raise InputError(
+                f"{given.place}, does not suit the model's chat template ({cause}); "
+                'mend it, or give it as "text"'
+            ) from error
+
     def encode_document(self, document: str | Sequence[Message]) -> list[int]:
-        """A text or a finished conversation, the same on any day."""
         if isinstance(document, str):
             return self.encode(document)
-        return self.encode_chat(document, answer=False, date=FIXED_DATE)
+        return self.encode_rendered(self.render_document(document))
 
     def encode_sample(self, request: str) -> list[int]:
         """A user's request, the same on any day, and plain if the template wants more than that."""

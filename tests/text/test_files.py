@@ -5,7 +5,9 @@ import random
 import pytest
 
 from jlcm.errors import InputError, JlcmWarning
-from jlcm.text import MAX_DEPTH, MAX_TEXT_BYTES, read_documents, read_records
+from jlcm.text import read_documents, read_records
+from jlcm.text.files import MAX_TEXT_BYTES
+from jlcm.text.json_files import MAX_DEPTH
 
 PROSE = "  “Déjà vu”, said Zoë — for €5.\n\nAnd then it rained. \n"
 CHAT = [{"role": "user", "content": "Ça va?"}, {"role": "assistant", "content": "Oui."}]

@@ -1,0 +1,16 @@
+"""Text, JSON and data sets, however they were saved. Every reader in jlcm decodes through here."""
+
+from jlcm.text.documents import read_documents
+from jlcm.text.files import read_bytes, read_text, without_surrogates
+from jlcm.text.json_files import read_object, read_records
+from jlcm.text.messages import Message
+
+__all__ = [
+    "Message",
+    "read_bytes",
+    "read_documents",
+    "read_object",
+    "read_records",
+    "read_text",
+    "without_surrogates",
+]

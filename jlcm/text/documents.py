@@ -1,0 +1,54 @@
+"""The texts and conversations in a file of any format."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jlcm.errors import InputError, warn
+from jlcm.text.files import MAX_TEXT_BYTES, PARQUET, read_bytes, text_in
+from jlcm.text.json_files import json_records
+from jlcm.text.layouts import Document, DocumentReader, has_layout
+from jlcm.text.messages import is_conversation
+from jlcm.text.tables import csv_rows, parquet_rows
+
+_JSON_SUFFIXES, _CSV_SUFFIXES = (".json", ".jsonl", ".ndjson"), (".csv", ".tsv")
+_JSON_START = re.compile(r'\s*(\[\s*){0,2}\{\s*"')
+
+
+def file_records(path: Path) -> Iterable[tuple[str, Any]]:
+    """Each record and its place. Plain text is one record."""
+    data, suffix = read_bytes(path, MAX_TEXT_BYTES), path.suffix.lower()
+    if data.startswith(PARQUET):
+        return parquet_rows(data, path)
+    text = text_in(data, path)
+    if suffix in _JSON_SUFFIXES or _starts_with_record(text, path):
+        return json_records(text, path, is_conversation)
+    if suffix in _CSV_SUFFIXES:
+        if (rows := csv_rows(text, path, has_layout)) is not None:
+            return rows
+        warn(
+            f"{path} is read as plain text; to have its rows read as records, give it a header "
+            'with "text", "messages", or "prompt" and "response"'
+        )
+    return [(str(path), text)]
+
+
+def read_documents(path: Path) -> list[Document]:
+    reader = DocumentReader()
+    documents = [reader.read(record, place) for place, record in file_records(path)]
+    if not any(isinstance(document, list) or document.strip() for document in documents):
+        raise InputError(f"every record of {path} is empty; give a file with text in it")
+    reader.report(path)
+    return [document for document in documents if document]
+
+
+def _starts_with_record(text: str, path: Path) -> bool:
+    """Whether a file of another name is JSON records, and not prose that opens with a brace."""
+    try:
+        first = (
+            next(json_records(text, path, is_conversation))[1] if _JSON_START.match(text) else {}
+        )
+    except InputError:
+        return False
+    return is_conversation(first) or (isinstance(first, dict) and has_layout(first))

@@ -1,0 +1,79 @@
+"""The rows of CSV and Parquet files, each with its place for a message."""
+
+import csv
+import io
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from jlcm.errors import InputError, cause_of
+from jlcm.text.files import MAX_TEXT_BYTES
+
+_DELIMITERS = ",;\t|"
+_HEADING_ROWS = 10  # A spreadsheet may have a title above its header.
+
+
+def csv_rows(
+    text: str, path: Path, is_header: Callable[[list[str]], bool]
+) -> Iterator[tuple[str, dict[str, str]]] | None:
+    """The rows under the first that `is_header` knows, or None if there is no such row."""
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # A cell can hold a whole book.
+    found = []
+    for delimiter in "\t" if path.suffix.lower() == ".tsv" else _DELIMITERS:
+        with suppress(csv.Error):
+            rows = enumerate(islice(_reader(text, delimiter), _HEADING_ROWS))
+            found += islice(((n, -len(row), delimiter) for n, row in rows if is_header(row)), 1)
+    if not found:
+        return None
+    skipped, _, delimiter = min(found, key=lambda header: header[:2])
+    return _rows(_reader(text, delimiter), skipped, path)
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+
+
+def _rows(reader: Any, skipped: int, path: Path) -> Iterator[tuple[str, dict[str, str]]]:
+    header = next(islice(reader, skipped, None))
+    names = [x if x and x not in header[:n] else f"column {n + 1}" for n, x in enumerate(header)]
+    place = f"{path}, line {reader.line_num + 1}"
+    try:
+        for row in reader:
+            if any(cell.strip() for cell in row[len(names) :]):
+                raise csv.Error(f"it has {len(row)} cells, and the header {len(names)}")
+            if any(cell.strip() for cell in row):
+                yield place, dict.fromkeys(names, "") | dict(zip(names, row, strict=False))
+            place = f"{path}, line {reader.line_num + 1}"
+    except csv.Error as error:
+        raise InputError(
+            f"{place}, is not valid CSV ({error}); put each text in quotes, and double those in it"
+        ) from error
+
+
+def parquet_rows(data: bytes, path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    import pyarrow as pa  # Tens of MB that a chat's process should not hold.
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        rows, size = 0, 0
+        for batch in file.iter_batches(batch_size=1024):
+            if (size := size + batch.nbytes) > MAX_TEXT_BYTES:
+                limit = f"{MAX_TEXT_BYTES >> 20:,} MB"
+                raise InputError(f"{path} expands past the limit of {limit}; give a part of it")
+            for row in batch.to_pylist():
+                rows += 1
+                yield f"{path}, row {rows}", {name: _unpadded(x) for name, x in row.items()}
+    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+        raise InputError(
+            f"{path} is not valid Parquet ({cause_of(error)}); download or write it again"
+        ) from error
+
+
+def _unpadded(value: Any) -> Any:
+    """Arrow gives each object of a column every key that any has, as null where it had none."""
+    if isinstance(value, dict):
+        return {key: _unpadded(item) for key, item in value.items() if item is not None}
+    return [_unpadded(item) for item in value] if isinstance(value, list) else value
