@@ -3,6 +3,7 @@
 import posixpath
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from jlcm.assets import CONFIG, GENERATION_CONFIG
@@ -133,6 +134,7 @@ def _download_folder(folder: _Folder, weights: bool, vet: Callable[[Path], objec
         raise InputError(f"{folder.label} has no safetensors or pytorch_model.bin; name another")
     for name in shards:
         folder.fetch(name)
+    folder.fetch_listed(ADAPTER_CONFIG)  # Last, or it would be taken for a lone adapter.
     return path
 
 
@@ -152,19 +154,25 @@ def _download_gguf(
 ) -> Path:
     parts = gguf_parts(name)
     if not all(map(repository.holds, parts)):
-        # Its header is its config.
-        starts = [repository.notes() / part for part in parts]
-        starts[0].parent.mkdir(parents=True, exist_ok=True)
-        for part, start in zip(parts, starts, strict=True):
-            if not start.exists():
-                start.write_bytes(repository.peek(part, _GGUF_HEADER_BYTES))
+        starts = _download_starts(repository, parts)  # Its header is its config.
+        enough = False
         try:
-            vet(starts[0])
-            if not weights:
-                return starts[0]
-        except TruncatedError:  # The config needs a tensor that lies further in.
-            pass
-        for start in starts:
-            start.unlink()
+            with suppress(TruncatedError):  # The config may need a tensor that lies further in.
+                vet(starts[0])
+                enough = not weights
+        finally:
+            for start in () if enough else starts:
+                start.unlink(missing_ok=True)
+        if enough:
+            return starts[0]
     first, *_ = map(repository.fetch, parts)
     return first
+
+
+def _download_starts(repository: Repository, names: list[str]) -> list[Path]:
+    starts = [repository.notes() / name for name in names]
+    starts[0].parent.mkdir(parents=True, exist_ok=True)
+    for name, start in zip(names, starts, strict=True):
+        if not start.exists():
+            start.write_bytes(repository.peek(name, _GGUF_HEADER_BYTES))
+    return starts

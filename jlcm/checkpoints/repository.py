@@ -15,7 +15,6 @@ from urllib.parse import quote
 from jlcm.checkpoints.files import stays_inside
 from jlcm.errors import InputError, cause_of
 
-_TIMEOUT_SECONDS = 10
 _RETRIES = 3
 _RETRY_NOISE = re.compile("thrown while requesting|^Retrying in")  # Our one line gives the cause.
 _LOGIN = "run `hf auth login`"
@@ -50,7 +49,9 @@ class Repository:
         except Exception as error:  # The HTTP client, and so its errors, differ between versions.
             self._obstacle = _explanation(error)
             if snapshot is None:
-                raise NotFoundError(f"{repo} does not exist here, and {self._obstacle}") from error
+                # One plain word is far more often a mistyped folder than a model with no owner.
+                absent = "does not exist here" if repo.isalpha() else "is not a local path"
+                raise NotFoundError(f"{repo} {absent}, and {self._obstacle}") from error
             self._recall(snapshot)
 
     def fetch(self, name: str) -> Path:
@@ -78,14 +79,8 @@ class Repository:
             with self.fetch(name).open("rb") as file:
                 return file.read(size)
         url = hf_hub_url(self.repo, name, revision=self._commit)
-        headers = utils.build_hf_headers() | {"Range": f"bytes=0-{size - 1}"}
-        start = bytearray()
-        with (
-            self._explained(name),
-            utils.http_stream_backoff(
-                "GET", url, headers=headers, timeout=_TIMEOUT_SECONDS, max_retries=_RETRIES
-            ) as response,
-        ):
+        options, start = _request_options(Range=f"bytes=0-{size - 1}"), bytearray()
+        with self._explained(name), utils.http_stream_backoff("GET", url, **options) as response:
             utils.hf_raise_for_status(response)
             for chunk in response.iter_bytes():
                 start += chunk
@@ -118,10 +113,9 @@ class Repository:
         utils.validate_repo_id(self.repo)
         url = f"{constants.ENDPOINT}/api/models/{self.repo}"
         url += f"/revision/{quote(self._revision, safe='')}" if self._revision else ""
-        options: dict[str, Any] = {} if patient else {"retry_on_exceptions": ()}
-        options |= {"max_retries": _RETRIES, "timeout": _TIMEOUT_SECONDS}
+        options = _request_options() | ({} if patient else {"retry_on_exceptions": ()})
         with _quiet_retries():
-            response = utils.http_backoff("GET", url, headers=utils.build_hf_headers(), **options)
+            response = utils.http_backoff("GET", url, **options)
         utils.hf_raise_for_status(response)
         listing = response.json()
         if not re.fullmatch("[0-9a-f]{40}", listing["sha"]):
@@ -150,6 +144,16 @@ class Repository:
         except Exception as error:
             cause = self._obstacle or _explanation(error)
             raise InputError(f"{name} of {self.repo} is not in the cache, and {cause}") from error
+
+
+def _request_options(**headers: str) -> dict[str, Any]:
+    from huggingface_hub import constants, utils
+
+    return {
+        "headers": utils.build_hf_headers() | headers,
+        "timeout": constants.HF_HUB_DOWNLOAD_TIMEOUT,
+        "max_retries": _RETRIES,
+    }
 
 
 @contextmanager

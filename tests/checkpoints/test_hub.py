@@ -95,10 +95,12 @@ def test_only_the_files_that_will_be_read_are_fetched(hub):
     hub.push("us/both", MODEL | SPARE | {"pytorch_model.bin": "pickle"})
     pickled = {"config.json": "{}", "pytorch_model.bin": "pickle"}
     hub.push("us/pickled", pickled | SPARE)
+    hub.push("us/adapted", adapted := MODEL | {"adapter_config.json": "{}"})
 
     assert set(held(locate("us/both", weights=False))) == {"config.json"}
     assert held(locate("us/both")) == MODEL
     assert held(locate("us/pickled")) == pickled
+    assert held(locate("us/adapted")) == adapted
 
 
 def test_every_kind_of_tokenizer_processor_and_sentence_module_comes_too(hub):
@@ -225,7 +227,8 @@ def test_a_timm_model_is_named_before_its_weights_are_fetched(hub):
 
 def test_a_mistyped_folder_that_the_hub_lacks_too_gets_a_guess(hub, tmp_path):
     (tmp_path / "llama").mkdir()
-    assert refusal("lama").endswith("did you mean llama?")
+    message = refusal("lama")
+    assert message.startswith("lama does not exist") and message.endswith("did you mean llama?")
 
 
 def test_only_the_header_is_read_to_tell_whether_a_model_is_quantized(hub, tmp_path):
@@ -313,3 +316,9 @@ def test_a_gguf_is_planned_from_its_start_if_that_is_enough(gguf_repository, tmp
 
     monkeypatch.setattr("jlcm.checkpoints.hub._GGUF_HEADER_BYTES", 100)
     assert locate("us/gguf:IQ2_M", weights=False).read_bytes() == (tmp_path / "m.gguf").read_bytes()
+
+
+def test_a_gguf_that_cannot_be_used_is_refused_from_its_start_and_leaves_nothing(hub, tmp_path):
+    hub.push("us/page", {"m.gguf": "<html>"})
+    assert "m.gguf is not a GGUF file" in refusal("us/page")
+    assert not list(tmp_path.rglob("*.gguf"))
