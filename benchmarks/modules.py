@@ -20,11 +20,11 @@ from torch import Tensor, nn
 import jlcm
 from benchmarks import networks
 from benchmarks.networks import print_header, print_row
+from benchmarks.samples import fetch_sample
 from jlcm.palette.layers import BATCH_NORMS
 from jlcm.planning.units import format_size
 from jlcm.storage.folder import record_of
 from jlcm.storage.manifest import BUNDLE, COMPRESSED, read_manifest
-from jlcm.workflows.samples import fetch_sample
 
 ALPHAS = (3.9, 5.33, 7.5)
 TARGETS = ("onnx", "executorch", "coreml")

@@ -14,13 +14,13 @@ import torch
 from efficientnet_lite_pytorch import EfficientNet
 from torch import Tensor, nn
 
+from benchmarks.samples import Sample, fetch_sample
 from jlcm.compression.efforts import EFFORTS
 from jlcm.evaluation.images import read_labels, top_1
 from jlcm.networks.images import find_images, open_image
 from jlcm.palette.layers import from_matrix, weights_of
 from jlcm.palette.palette import Palette
 from jlcm.text import read_text
-from jlcm.workflows.samples import Sample, fetch_sample
 
 EFFICIENTNET = Sample(
     "EfficientNet-Lite0",

@@ -18,13 +18,13 @@ from torch import Tensor
 
 from benchmarks.processes import Results, jlcm, print_table, python
 from benchmarks.quality_plot import plot
+from benchmarks.samples import SMOLLM2, fetch_sample
 from jlcm.compression.efforts import EFFORTS
 from jlcm.evaluation.perplexity import perplexity
 from jlcm.evaluation.predictors import Predictor, TorchPredictor, Tree
 from jlcm.storage.manifest import COMPRESSED, read_manifest
 from jlcm.text import read_documents
 from jlcm.workflows.evaluating import open_predictor
-from jlcm.workflows.samples import SMOLLM2, fetch_sample
 
 ALPHAS = (3.9, 5.2, 7.0)
 OWN_TEXT_CHAT = ["jlcm self-written fast 5.2", "jlcm self-written normal 5.2"]

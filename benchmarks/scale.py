@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.processes import Results, jlcm, print_table, python
-from jlcm.workflows.samples import SMOLLM2, fetch_sample
+from benchmarks.samples import SMOLLM2, fetch_sample
 
 MB = 1 << 20
 # Each model's size option, the context that it is compressed for, and a second context.

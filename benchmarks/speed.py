@@ -24,8 +24,8 @@ import numpy as np
 
 from benchmarks import kernel
 from benchmarks.processes import jlcm, print_table, python
+from benchmarks.samples import SMOLLM2, fetch_sample
 from jlcm import onnx_ops_library
-from jlcm.workflows.samples import SMOLLM2, fetch_sample
 
 SMALL, LARGE = "SmolLM2-135M", "Llama-3.2-1B"
 ALPHAS = {SMALL: [3.9], LARGE: [3.9, 5.2, 7.0]}

@@ -71,7 +71,8 @@ def model_assets(model: Any, raw: dict[str, Any]) -> dict[str, bytes]:
     """For a transformers model in memory, whose tokenizer is wherever it was loaded from."""
     origin, folder = str(model.config.name_or_path or ""), None
     if origin:
-        folder = Path(origin) if Path(origin).is_dir() else hub.cached(origin)
+        revision = getattr(model.config, "_commit_hash", None)
+        folder = Path(origin) if Path(origin).is_dir() else hub.cached(origin, revision)
     settings = getattr(model, "generation_config", None)
     generation = json.loads(settings.to_json_string()) if settings else _generation_in(raw)
     return _assets(raw, generation, _folder_tokenizer(folder, raw) if folder else None)

@@ -111,4 +111,4 @@ def report_command(options: Namespace) -> int:
 def demo_command(options: Namespace) -> int:
     from jlcm.cli.demo import run_demo
 
-    return run_demo(options.output)
+    return run_demo(options.model, options.output)

@@ -25,7 +25,7 @@ def answer(chat: Chat, prompt: str, limit: int, as_json: bool) -> None:
 
 
 def converse(chat: Chat, limit: int, as_json: bool) -> None:
-    say("Type a message. /reset starts a new conversation, and /exit or Ctrl-D leaves.")
+    say("Type a message. /reset starts a new conversation, and /exit leaves.")
     while True:
         if sys.stdin.isatty():
             print("> ", end="", file=sys.stderr, flush=True)

@@ -5,20 +5,36 @@ import subprocess
 import sys
 from pathlib import Path
 
-from jlcm.workflows.samples import SMOLLM2, fetch_sample
+from jlcm.errors import InputError
+from jlcm.storage.manifest import BUNDLE, read_manifest
+from jlcm.workflows.planning import is_decoder, locate_original, name_of
+
+_QUESTION = ["--prompt", "What is the capital of France?"]
+# A base model only continues a text. It never ends, and a small one soon repeats itself.
+_OPENING = ["--prompt", "The best way to learn a new language is", "--max-new-tokens", "48"]
+_OPENING += ["--repetition-penalty", "1.3"]
 
 
-def run_demo(output: Path) -> int:
-    model, folder = str(fetch_sample(SMOLLM2, output)), output / "compressed"
-    options = ["--alpha", "3.9", "--effort", "fast", "--to", "onnx"]
-    steps = [
-        ["plan", model, "--device-ram", "2GB"],
-        ["compress", model, *options, "-o", str(folder)],
-        ["run", str(folder / "onnx"), "--prompt", "What is the capital of France?"],
-    ]
-    for step in steps:
-        print(f"\n$ jlcm {shlex.join(step)}", flush=True)
-        done = subprocess.run([sys.executable, "-m", "jlcm", *step], check=False)
-        if done.returncode != 0:
-            return done.returncode
-    return 0
+def run_demo(model: str, output: Path) -> int:
+    if not is_decoder(locate_original(model, weights=False)):
+        raise InputError(f"{model} is no language model; name one, or use `jlcm compress`")
+    folder = output / str(name_of(model))
+    options = ["--alpha", "3.9", "--effort", "fast", "--to", "onnx", "-o", str(folder)]
+    return (
+        _step("plan", model, "--device-ram", "2GB")
+        or _step("compress", model, *options)
+        or _talk(folder / "onnx")
+    )
+
+
+def _talk(bundle: Path) -> int:
+    chats = (read_manifest(bundle, BUNDLE)["chat"] or {}).get("template")
+    # Speed and memory, which `run` writes beside the answer, are results here.
+    return _step("run", str(bundle), *(_QUESTION if chats else _OPENING), stderr=subprocess.STDOUT)
+
+
+def _step(*arguments: str, stderr: int | None = None) -> int:
+    quoted = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    print(f"\n$ jlcm {quoted(arguments)}", flush=True)
+    command = [sys.executable, "-m", "jlcm", *arguments]
+    return subprocess.run(command, stderr=stderr, check=False).returncode

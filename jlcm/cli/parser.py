@@ -13,6 +13,7 @@ from jlcm.compression.settings import SEED
 from jlcm.errors import InputError
 
 _MODEL = "a Hugging Face folder, a Hub id or a GGUF file"
+_DEMO_MODEL = "openai-community/gpt2"
 _EPILOG = "Exit status: 0 done; 1 does not fit, or does not match; 2 bad input."
 
 
@@ -186,9 +187,9 @@ def _report(command: argparse.ArgumentParser) -> None:
 
 
 def _demo(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "-o", "--output", type=_path, default=Path("jlcm-demo"), help="default: jlcm-demo"
-    )
+    add = command.add_argument
+    add("model", nargs="?", default=_DEMO_MODEL, help=f"{_MODEL} (default: {_DEMO_MODEL})")
+    add("-o", "--output", type=_path, default=Path("jlcm-demo"), help="default: jlcm-demo")
 
 
 _COMMANDS = {
@@ -199,7 +200,7 @@ _COMMANDS = {
     "run": (_run, "generate text from a bundle"),
     "eval": (_eval, "measure perplexity or accuracy"),
     "report": (_report, "write a page on a compressed model's memory, layers and results"),
-    "demo": (_demo, "fetch SmolLM2-135M, compress it and ask it a question"),
+    "demo": (_demo, "fetch a small language model, compress it and let it write"),
 }
 
 

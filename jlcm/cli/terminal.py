@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from jlcm.errors import JlcmWarning
@@ -25,6 +25,15 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     say(f"jlcm: warning: {message}")
 
 
+def _take_any_text(stream: io.TextIOWrapper) -> None:
+    """Not every terminal can show α or an emoji, and Windows gives a pipe a legacy code page."""
+    legacy = (
+        sys.platform == "win32" and not stream.isatty() and "PYTHONIOENCODING" not in os.environ
+    )
+    with suppress(io.UnsupportedOperation):  # Input that a caller has begun to read.
+        stream.reconfigure(encoding="utf-8" if legacy else None, errors="replace")
+
+
 @contextmanager
 def prepare_terminal() -> Iterator[None]:
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -32,9 +41,9 @@ def prepare_terminal() -> Iterator[None]:
     os.environ.setdefault("DIFFUSERS_VERBOSITY", "error")
     for name, pattern in _IMPORT_NOISE.items():
         logging.getLogger(name).addFilter(_Drop(pattern))
-    for stream in (sys.stdout, sys.stderr):
+    for stream in (sys.stdin, sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # Not every terminal can show α, or an emoji.
+            _take_any_text(stream)
     with warnings.catch_warnings():
         for category in (DeprecationWarning, FutureWarning, SyntaxWarning):
             warnings.simplefilter("ignore", category)
