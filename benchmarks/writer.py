@@ -14,7 +14,7 @@ import torch
 
 from jlcm.backends.contract import Constraints
 from jlcm.checkpoints.checkpoint import open_checkpoint
-from jlcm.compression.decoders.self_written import Writer, writing_weights
+from jlcm.compression.decoders.self_written import Writer, plan_writing, writing_weights
 from jlcm.compression.efforts import EFFORTS
 from jlcm.planning.decoder_budget import decoder_budget
 
@@ -27,8 +27,11 @@ def main() -> None:
     parser.add_argument("checkpoint", type=Path)
     checkpoint, cpu = open_checkpoint(parser.parse_args().checkpoint), torch.device("cpu")
     config = checkpoint.config
-    weights = writing_weights(config, checkpoint, decoder_budget(config, Constraints()), cpu)
-    writer = Writer(config, weights, checkpoint.assets, EFFORTS["fast"].calibration_tokens, cpu, 0)
+    writing = plan_writing(config, EFFORTS["fast"].calibration_tokens, 0, cpu)
+    weights = writing_weights(
+        config, checkpoint, decoder_budget(config, Constraints()), writing, cpu
+    )
+    writer = Writer(config, weights, checkpoint.assets, writing, cpu, 0)
     start = time.perf_counter()
     for step in islice(writer.steps, STEPS):
         writer.advance(step)

@@ -3,6 +3,14 @@
 import math
 from dataclasses import dataclass
 
+from jlcm.compression.efforts import EFFORTS
+from jlcm.storage.record import Record
+
+_DAMAGING_KL = math.log(2)  # It doubles a language model's perplexity.
+_DAMAGING_AGREEMENT = 0.75
+_DAMAGING_ERROR = 0.5
+_SINGULAR = {"tokens": "token", "examples": "example", "batches": "batch"}
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -19,3 +27,43 @@ class Comparison:
         """What distillation lowers."""
         found = self.kl_divergence if self.relative_error is None else self.relative_error
         return math.inf if found is None else found
+
+    @property
+    def choice(self) -> str:
+        return "token" if self.unit == "tokens" else "class"
+
+    @property
+    def is_bad(self) -> bool:
+        # Outputs that are no logits can have any KL divergence, so it does not decide alone.
+        strays = (self.kl_divergence or 0) > _DAMAGING_KL
+        disagrees = self.top_agreement is not None and self.top_agreement < _DAMAGING_AGREEMENT
+        return (strays and disagrees) or (self.relative_error or 0) > _DAMAGING_ERROR
+
+    def __str__(self) -> str:
+        facts = []
+        if self.top_agreement is not None:
+            facts.append(
+                f"it picks the original's top {self.choice} {self.top_agreement:.0%} of the time, "
+                f"with a KL divergence of {self.kl_divergence:.3g} nats"
+            )
+        if self.relative_error is not None:
+            facts.append(f"its outputs are {self.relative_error:.1%} away from the original's")
+        counted = f"{self.count:,} {_SINGULAR[self.unit] if self.count == 1 else self.unit}"
+        return f"on {counted} that fitting did not see, {', and '.join(facts)}"
+
+
+def comparison_of(record: Record) -> Comparison | None:
+    return None if record.comparison is None else Comparison(**record.comparison)
+
+
+def remedies(record: Record) -> str:
+    """What would help a model that is badly damaged."""
+    wider = 16 / (16 / record.alpha + 1)
+    found = [f"give it a bit more for each weight (--alpha {wider:.1f}, which needs more memory)"]
+    if record.settings["method"]["solver"] != "alternating":
+        found.append("use the default solver")
+    elif record.settings["effort"] != (best := list(EFFORTS)[-1]):
+        found.append(f"use --effort {best}")
+    if record.settings["calibration"] == "given":
+        found.append("calibrate on more data, and more varied")
+    return ", or ".join(found)

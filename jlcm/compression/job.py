@@ -14,10 +14,11 @@ from typing import Any
 import torch
 
 from jlcm.compression.arithmetic import compute_device
-from jlcm.compression.comparison import Comparison
+from jlcm.compression.comparison import Comparison, comparison_of, remedies
 from jlcm.compression.distillation import Changes
 from jlcm.compression.efforts import EFFORTS
 from jlcm.compression.settings import Settings
+from jlcm.errors import warn
 from jlcm.palette.palette import Weight
 from jlcm.planning.allocation import Budget
 from jlcm.planning.planner import Plan
@@ -101,12 +102,16 @@ class Job(ABC):
     def run(self, output: Path | None) -> Contents:
         """The result, which is also stored in `output` if there is one."""
         if output is None:
-            return self._run_unstored()
-        if format_of(output) and holds_result(output, self.record.fingerprint):
+            contents = self._run_unstored()
+        elif format_of(output) and holds_result(output, self.record.fingerprint):
             say(f"{output} already holds this result")
+            contents = read_folder(output)
         else:
             self._write(output)
-        return read_folder(output)
+            contents = read_folder(output)
+        if self.source.options["calibration"] != "none":
+            _tell_what_was_lost(contents.record)
+        return contents
 
     def _run_unstored(self) -> Contents:
         with tempfile.TemporaryDirectory() as scratch:
@@ -153,6 +158,15 @@ class Job(ABC):
                 changes = {}
         journal.record.comparison = asdict(found)
         return self.shards(journal, changes)
+
+
+def _tell_what_was_lost(record: Record) -> None:
+    if (found := comparison_of(record)) is None:
+        say("the loss was not measured: that needs data to spare, and outputs of real numbers")
+        return
+    say(f"compressed: {found}")
+    if found.is_bad:
+        warn(f"the model is badly damaged; {remedies(record)}")
 
 
 def format_duration(seconds: float) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
+from jlcm.compression.comparison import comparison_of, remedies
 from jlcm.errors import InputError
 from jlcm.planning.units import format_count, format_size
 from jlcm.report.memory import memory_chart
@@ -58,11 +59,14 @@ def _render(folder: Path) -> str:
     require_intact(folder, manifest)
     with reading(folder):
         record = Record(**manifest["record"])
+        comparison = comparison_of(record)
         exports = find_exports(folder, record.fingerprint)
         return _template().render(
             folder=folder.resolve().name,  # A page gets passed on, so it names no full path.
             manifest=manifest,
             record=record,
+            comparison=comparison,
+            remedies=remedies(record) if comparison and comparison.is_bad else "",
             weights=read_weights(folder, manifest, record),
             memory=memory_chart(record.plan or {}, exports),
             exports=exports,

@@ -11,7 +11,8 @@ from jlcm.compression.decoders.calibration_text import is_data_free
 from jlcm.compression.efforts import EFFORTS
 from jlcm.compression.job import Source
 from jlcm.compression.method import Method
-from jlcm.compression.modules.batches import Call, calibration_calls, checked_call
+from jlcm.compression.modules.batches import Calibration, Call, calibration_calls, checked_call
+from jlcm.compression.modules.cost import affordable_live_bytes
 from jlcm.compression.modules.job import ModuleJob
 from jlcm.compression.modules.study import Study, copy_of, study_module, working_copy
 from jlcm.compression.modules.trace import record_trace
@@ -43,7 +44,7 @@ def _subject(network: Network, study: Study, request: Request, activations: int)
 def _example_call(network: Network, module: nn.Module) -> Call | None:
     if network.example is None:
         return None
-    return checked_call(network.example, module, "example_inputs")[0]
+    return checked_call(network.example, module, "example_inputs")[0].copy()
 
 
 def network_subject(network: Network, request: Request) -> Subject:
@@ -61,19 +62,19 @@ def compress_network(
     calibration: Any,
     output: Path | None,
 ) -> nn.Module:
-    module = working_copy(network.module, compute_device(settings.compute))
-    calls: list[Call] = []
+    device = compute_device(settings.compute)
+    module, data = working_copy(network.module, device), Calibration()
     if calibration is not None and not is_data_free(calibration):
-        live_bytes = EFFORTS[settings.effort].live_bytes
-        calls = calibration_calls(network.batches(calibration), module, live_bytes)
+        live_bytes = affordable_live_bytes(module, EFFORTS[settings.effort], device)
+        data = calibration_calls(network.batches(calibration), module, live_bytes)
     example, limits = _example_call(network, module), request.constraints(None)
-    traced = calls[0] if calls else example
+    traced = data.calls[0] if data.calls else example
     study = study_module(network.module, module, traced, limits, patterns, settings.method)
-    deployed = record_trace(module, example) if calls and example else study.trace
+    deployed = record_trace(module, example) if data.calls and example else study.trace
     subject = _subject(network, study, request, deployed.peak_bytes)
     plan = require_fitting(make_plan(subject, request))
-    options = {"calibration": "given" if calls else "none", "context": request.context}
+    options = {"calibration": "given" if data.calls else "none", "context": request.context}
     source = Source(MODULE, network.name, network.assets, study.dense, options)
-    contents = ModuleJob(source, study, plan, settings, calls).run(output)
+    contents = ModuleJob(source, study, plan, settings, data).run(output)
     # The way that `load` takes, so that the two cannot differ.
     return fill_module(copy_of(network.module), contents)

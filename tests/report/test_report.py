@@ -159,6 +159,27 @@ def test_a_folder_with_no_plan_and_no_results_says_how_to_get_them(folder):
     assert "jlcm export 'my model' --to onnx" in text_of(page, "validation")
 
 
+@pytest.mark.parametrize(("divergence", "damaged"), [(0.125, False), (1.5, True)])
+def test_the_page_leads_with_what_was_lost(folder, divergence, damaged):
+    lost = {"unit": "tokens", "count": 1024, "kl_divergence": divergence, "top_agreement": 0.7}
+    edit_manifest(folder, lambda manifest: manifest["record"].update(comparison=lost))
+
+    header = text_of(page_of(folder).find(".//header"))
+
+    assert header.index("top token 70% of the time") < header.index("Weights")
+    assert ("badly damaged" in header, "--effort best" in header) == (damaged, damaged)
+
+
+@pytest.mark.parametrize("name", ["v1-decoder", "v1-module"])
+def test_a_first_version_folder_has_a_page_with_no_loss_in_it(name, tmp_path):
+    fixture = Path(__file__).parents[1] / "storage" / "fixtures" / name
+
+    page = page_of(shutil.copytree(fixture, tmp_path / name))
+
+    assert page.find(".//p[@id='lost']") is None
+    assert "bits a weight" in text_of(page)
+
+
 def test_real_results_are_shown(folder, text_file, cli):
     validation = jlcm.validate(folder / "onnx")
     scores = json.loads(cli("eval", folder, "--text", text_file, "--windows", 1, "--json")[1])

@@ -1,17 +1,14 @@
 """The time and memory that compressing a language model will take, known before it starts."""
 
 import time
-from dataclasses import replace
 
-import psutil
 import torch
 
 from jlcm.compression.arithmetic import fast, fast_dtype
+from jlcm.compression.capacity import OVERHEAD
 from jlcm.compression.decoders.windows import WINDOW
-from jlcm.compression.efforts import EFFORTS, Effort
+from jlcm.compression.efforts import Effort
 from jlcm.decoder.config import DecoderConfig
-from jlcm.errors import InputError, warn
-from jlcm.planning.units import format_size
 
 # Matrix-product operations that take as long as the element-wise work on one weight.
 _DATA_FREE_COST = 4000
@@ -54,23 +51,4 @@ def distillation_bytes(config: DecoderConfig, effort: Effort, device: torch.devi
         4 * WINDOW * config.layers * (14 * config.hidden_size + 6 * config.intermediate_size)
     )
     teacher = (4 + item) * effort.distillation_tokens * config.hidden_size
-    return item * config.parameters + activations + teacher + (1 << 30)
-
-
-def total_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[1]
-    return psutil.virtual_memory().total
-
-
-def affordable(effort_name: str, config: DecoderConfig, device: torch.device) -> Effort:
-    """The effort, less the distillation that a default run has no memory for."""
-    effort = EFFORTS[effort_name]
-    needed, present = distillation_bytes(config, effort, device), total_memory(device)
-    if not effort.distillation_tokens or needed <= present:
-        return effort
-    cause = f"distilling needs about {format_size(needed)} of memory, not {format_size(present)}"
-    if effort_name == "best":
-        raise InputError(f"{cause}; use --effort normal, which then leaves that step out")
-    warn(f"{cause}, so that step is left out")
-    return replace(effort, distillation_tokens=0)
+    return item * config.parameters + activations + teacher + OVERHEAD

@@ -157,7 +157,8 @@ class DecoderStudent:
         self._batches = torch.arange(len(windows)).split(each)
         self.sizes = {name: len(tensor) for name, tensor in self._tuned.values()}
         self.steps = len(self._batches)
-        packed = sum(w.indices.numel() for w in compressed.values() if isinstance(w, Palette))
+        parts = (w.tensors().items() for w in compressed.values() if isinstance(w, Palette))
+        packed = sum(x.nbytes for each in parts for name, x in each if name.startswith("indices"))
         self.rate = _RATE_AT_ZERO_BITS / 2 ** (8 * packed / config.parameters)
 
     @cached_property

@@ -1,14 +1,15 @@
 """The steps of compressing a language model, which is read from its checkpoint part by part."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import asdict, replace
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 
 from jlcm.checkpoints.checkpoint import Checkpoint
 from jlcm.compression.arithmetic import fast_dtype
+from jlcm.compression.capacity import can_distil
 from jlcm.compression.comparison import Comparison
 from jlcm.compression.decoders import cost
 from jlcm.compression.decoders.blocks import BlockFitter
@@ -18,22 +19,22 @@ from jlcm.compression.decoders.distillation import DecoderStudent, apply_gains, 
 from jlcm.compression.decoders.paper import SamplingCalibrator
 from jlcm.compression.decoders.self_written import (
     Writer,
+    Writing,
+    plan_writing,
     writes_cheaply,
-    writing_bytes,
     writing_weights,
 )
 from jlcm.compression.decoders.sequential import Calibrator
 from jlcm.compression.decoders.survey import Survey, run_survey
 from jlcm.compression.decoders.windows import Windows, pad_windows
 from jlcm.compression.distillation import Changes, distil
-from jlcm.compression.efforts import EFFORTS, Effort
 from jlcm.compression.job import Cost, Job, Source
 from jlcm.compression.settings import Settings
 from jlcm.palette.palette import Weight
 from jlcm.planning.allocation import Budget, allocate
 from jlcm.planning.decoder_budget import typical_sensitivity
 from jlcm.planning.planner import Plan
-from jlcm.progress import track
+from jlcm.progress import say, track
 from jlcm.storage.folder import DECODER
 from jlcm.storage.journal import Journal
 
@@ -54,33 +55,38 @@ class DecoderJob(Job):
         super().__init__(budget, plan, settings)
         self.checkpoint, self.config = checkpoint, checkpoint.config
         self.data_free = is_data_free(calibration)
-        self.effort = self._choose_effort()
+        if not self._distils():
+            self.effort = replace(self.effort, distillation_tokens=0)
         self.given: Windows | None = None  # The user's text.
         self.windows: Windows | None = None  # All that is fitted, once it is written.
         self.held_out: Windows | None = None
-        self.written_tokens = 0
+        self.writing: Writing | None = None
         if not self.data_free:
             self._choose_text(calibration)
         self.source = self._describe()
 
-    def _choose_effort(self) -> Effort:
+    def _distils(self) -> bool:
         if self.data_free or not self.settings.method.alternates:  # The paper does not distil.
-            return replace(EFFORTS[self.settings.effort], distillation_tokens=0)
-        return cost.affordable(self.settings.effort, self.config, self.device)
+            return False
+        needed = cost.distillation_bytes(self.config, self.effort, self.device)
+        wanted = bool(self.effort.distillation_tokens)
+        return wanted and can_distil(self.settings.effort, needed, self.device)
 
     def _choose_text(self, calibration: Any) -> None:
         """Take what is wanted of the user's text, and settle how much the model is to write."""
         tokens = self.effort.tokens
         if calibration is None:
-            self.written_tokens = tokens
+            self.writing = plan_writing(self.config, tokens, self._held_out_tokens, self.device)
             return
         # A run that streams must not hold the whole model just to write.
         mixed = self.effort.distillation_tokens and writes_cheaply(self.config, self.device)
         tokens = tokens * _GIVEN_PER_WRITTEN // (_GIVEN_PER_WRITTEN + 1) if mixed else tokens
         text = calibration_windows(calibration, self.checkpoint)
         self.given, self.held_out = text.divide(tokens, self._held_out_tokens)
-        if mixed:
-            self.written_tokens = len(self.given) // _GIVEN_PER_WRITTEN * text.tokens.shape[1]
+        if len(self.given) < len(text):
+            say(f"fitting {self.given.count:,} evenly spaced tokens of the {text.count:,} given")
+        if mixed and (own := len(self.given) // _GIVEN_PER_WRITTEN * text.tokens.shape[1]):
+            self.writing = plan_writing(self.config, own, 0, self.device)
 
     @property
     def _held_out_tokens(self) -> int:
@@ -99,7 +105,7 @@ class DecoderJob(Job):
         return {
             "checkpoint": self.checkpoint.fingerprint(),
             "text": [(text.tokens.tolist(), text.count) for text in texts],
-            "written": self.written_tokens,
+            "writing": self.writing and asdict(self.writing),
         }
 
     def cost(self) -> Cost:
@@ -108,27 +114,31 @@ class DecoderJob(Job):
         if effort is not None:
             states = effort.survey_tokens * config.layers * config.hidden_size
             disk = states * fast_dtype(self.device).itemsize
-        if self.written_tokens:
-            held = writing_bytes(config, self.device)
+        if self.writing is not None:
+            held = self.writing.memory
         if self.effort.distillation_tokens:
             held = max(held, cost.distillation_bytes(config, self.effort, self.device))
-        seconds = cost.expected_seconds(config, effort, self.written_tokens, self.device)
+        seconds = cost.expected_seconds(
+            config,
+            effort,
+            self.writing.rows * self.writing.length if self.writing else 0,
+            self.device,
+        )
         return Cost(seconds, held, disk)
 
     def fit(self, journal: Journal) -> None:
         self.windows = self.given
-        if self.written_tokens:
-            self._add_written(journal.memo("text", self._write_text))
+        if self.writing is not None:
+            self._add_written(journal.memo("text", partial(self._write_text, self.writing)))
         self._fit_parts(journal, self.windows)
 
-    def _write_text(self) -> dict[str, torch.Tensor]:
+    def _write_text(self, writing: Writing) -> dict[str, torch.Tensor]:
         config, device, seed = self.config, self.device, self.settings.seed
-        weights = writing_weights(config, self.checkpoint, self.budget, device)
-        assets, held_out = self.checkpoint.assets, 0 if self.given else self._held_out_tokens
-        writer = Writer(config, weights, assets, self.written_tokens, device, seed, held_out)
-        tokens = writer.write().tokens
-        fitted = len(tokens) - writer.held_out_rows
-        return {"fitted": tokens[:fitted], "held out": tokens[fitted:]}
+        weights = writing_weights(config, self.checkpoint, self.budget, writing, device)
+        tokens = (
+            Writer(config, weights, self.checkpoint.assets, writing, device, seed).write().tokens
+        )
+        return {"fitted": tokens[: writing.fitted_rows], "held out": tokens[writing.fitted_rows :]}
 
     def _add_written(self, text: Mapping[str, torch.Tensor]) -> None:
         written = pad_windows(text["fitted"].tolist())

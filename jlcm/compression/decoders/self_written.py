@@ -9,24 +9,27 @@ from torch import Tensor
 
 from jlcm.assets import TOKENIZER, stop_ids
 from jlcm.compression.arithmetic import FastOps, draw, fast_dtype
-from jlcm.compression.decoders import cost
+from jlcm.compression.capacity import OVERHEAD, usable_memory
 from jlcm.compression.decoders.blocks import BlockFitter
 from jlcm.compression.decoders.windows import Windows, pad_windows
 from jlcm.decoder import forward
 from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.torch_ops import Cache
+from jlcm.errors import InputError
 from jlcm.palette.palette import Palette, Weight
 from jlcm.planning.allocation import Budget
+from jlcm.planning.units import format_size
 from jlcm.progress import track
 from jlcm.storage.record import Record
 from jlcm.tokenizing.tokenizer import Tokenizer
 
-# Up to this size the original writes, from memory. Above it, a packed copy does.
+# Up to this size the original writes, if memory holds it. Otherwise a packed copy does.
 LARGEST_DENSE_WRITER = 2 * 10**9
 _CACHE_BYTES = 2 << 30
 _LENGTH, _PACKED_LENGTH = 256, 128
 _PACKED_BITS = 4
-_MOST_SEQUENCES = 128
+_LEAST_SEQUENCES, _MOST_SEQUENCES = 16, 128
+_LOGIT_BYTES = 16  # For each token of the vocabulary, while one is drawn.
 _TEMPERATURE = 0.9
 _PROMPTED_PER_FREE = 2  # A free text starts from a random token, and so may be about anything.
 
@@ -94,72 +97,108 @@ def _prompts(
         yield [min(token, config.vocab_size - 1) for token in prompts[number]]
 
 
-def _writes_packed(config: DecoderConfig) -> bool:
-    return config.parameters > LARGEST_DENSE_WRITER
+@dataclass(frozen=True)
+class Writing:
+    """Who writes how much. A row is one sequence of one batch."""
+
+    packed: bool  # Whether a quick data-free copy writes, and not the original.
+    batches: int
+    sequences: int
+    length: int
+    held_out_rows: int  # The last ones, which have prompts of their own.
+    memory: int
+
+    @property
+    def rows(self) -> int:
+        return self.batches * self.sequences
+
+    @property
+    def fitted_rows(self) -> int:
+        return self.rows - self.held_out_rows
 
 
-def _batch_shape(config: DecoderConfig, tokens: int, device: torch.device) -> tuple[int, int, int]:
-    """Batches, sequences in each, and their length, within `_CACHE_BYTES` of KV cache."""
-    packed = _writes_packed(config)
+def _sizes(config: DecoderConfig, packed: bool, device: torch.device) -> tuple[int, int, int]:
+    """A sequence's length, the bytes that each one takes, and those that are held anyway."""
     length = min(_PACKED_LENGTH if packed else _LENGTH, config.max_context)
     per_token = 2 * config.layers * config.kv_heads * config.head_dim * fast_dtype(device).itemsize
-    wanted = -(-tokens // length)
-    most = max(1, min(_MOST_SEQUENCES, _CACHE_BYTES // (per_token * length)))
-    # Every step of a packed writer expands the whole model, so it writes at most two batches.
-    batches = min(-(-wanted // most), 2 if packed else wanted)
-    return batches, min(most, -(-wanted // batches)), length
+    weights = config.parameters * _PACKED_BITS // 8
+    if not packed:  # The table is also kept as it was stored.
+        weights = config.parameters * fast_dtype(device).itemsize
+        weights += 4 * config.vocab_size * config.hidden_size
+    return length, per_token * length + _LOGIT_BYTES * config.vocab_size, weights + OVERHEAD
+
+
+def _least_memory(config: DecoderConfig, packed: bool, device: torch.device) -> int:
+    _, each, held = _sizes(config, packed, device)
+    return held + min(_LEAST_SEQUENCES * each, max(each, _CACHE_BYTES))
 
 
 def writes_cheaply(config: DecoderConfig, device: torch.device) -> bool:
     """Whether the original can write from memory, which takes minutes and not hours."""
-    return not _writes_packed(config) and writing_bytes(config, device) <= cost.total_memory(device)
+    fits = _least_memory(config, False, device) <= usable_memory(device)
+    return fits and config.parameters <= LARGEST_DENSE_WRITER
 
 
-def writing_bytes(config: DecoderConfig, device: torch.device) -> int:
-    """The most memory that writing takes: the weights, the cache, and torch itself."""
-    each = _PACKED_BITS / 8 if _writes_packed(config) else 2 + fast_dtype(device).itemsize
-    return int(each * config.parameters) + _CACHE_BYTES + (1 << 30)
+def plan_writing(
+    config: DecoderConfig, tokens: int, held_out: int, device: torch.device
+) -> Writing:
+    """The quickest way to write `tokens` and `held_out` more, within this computer's memory."""
+    packed, usable = not writes_cheaply(config, device), usable_memory(device)
+    if (least := _least_memory(config, packed, device)) > usable:
+        raise InputError(
+            f"writing calibration text needs about {format_size(least)} of memory, not "
+            f"{format_size(usable)}; give a text with --calibration, which needs far less"
+        )
+    length, each, held = _sizes(config, packed, device)
+    wanted = -(-(tokens + held_out) // length)
+    most = max(1, min(_MOST_SEQUENCES, min(_CACHE_BYTES, usable - held) // each))
+    # Every step of a packed writer expands the whole model, so it writes at most two batches.
+    batches = min(-(-wanted // most), 2 if packed else wanted)
+    sequences = min(most, -(-wanted // batches))
+    rows = batches * sequences
+    held_out_rows = min(rows - 1, -(-rows * held_out // (tokens + held_out)))
+    return Writing(packed, batches, sequences, length, held_out_rows, held + sequences * each)
 
 
 def writing_weights(
-    config: DecoderConfig, weights: Mapping[str, Tensor], budget: Budget, device: torch.device
+    config: DecoderConfig,
+    weights: Mapping[str, Tensor],
+    budget: Budget,
+    writing: Writing,
+    device: torch.device,
 ) -> dict[str, Weight]:
-    """The weights that write the text: the original's, or a quick data-free copy."""
-    if not _writes_packed(config):
-        return dict(weights)
+    """The weights that write the text, each held once."""
+    if not writing.packed:
+        multiplied = {matrix.name for matrix in budget.matrices} - set(config.parts()[0])
+        types = {name: fast_dtype(device) if name in multiplied else None for name in weights}
+        return {name: weights[name].to(device, dtype) for name, dtype in types.items()}
     fitter = BlockFitter(config, weights, budget.uniform(_PACKED_BITS), Record("", 0, 0), device)
     parts = track(range(len(config.parts())), "packing a copy to write with")
     return {name: w.to(device) for part in parts for name, w in fitter.fit(part).items()}
 
 
 class Writer:
-    """Samples about `tokens` tokens, in batches. A text that ends is followed by a new prompt.
-
-    With `held_out` tokens, its last `held_out_rows` rows come on top, from prompts of their own.
-    """
+    """Samples text in batches. A text that ends is followed by a new prompt."""
 
     def __init__(
         self,
         config: DecoderConfig,
         weights: Mapping[str, Weight],
         assets: Mapping[str, bytes],
-        tokens: int,
+        writing: Writing,
         device: torch.device,
         seed: int,
-        held_out: int = 0,
     ) -> None:
         self._ops, self._device = _WritingOps(config, weights), device
         self._random = torch.Generator().manual_seed(seed)
         self._stops = set(stop_ids(assets))
-        batches, self._sequences, self._length = _batch_shape(config, tokens + held_out, device)
-        rows = batches * self._sequences
-        self.held_out_rows = min(rows - 1, -(-rows * held_out // (tokens + held_out)))
+        self._sequences, self._length = writing.sequences, writing.length
         fitted, other = (
             _prompts(config, assets, x, self._random) for x in (_TOPICS, _HELD_OUT_TOPICS)
         )
-        self._prompts = [fitted] * (rows - self.held_out_rows) + [other] * self.held_out_rows
+        self._prompts = [fitted] * writing.fitted_rows + [other] * writing.held_out_rows
         self._rows: list[list[int]] = []
-        self.steps = [*range(self._length - 1)] * batches  # The position that each step reads.
+        self.steps = [*range(self._length - 1)] * writing.batches  # The position read by each.
 
     def advance(self, position: int) -> None:
         ops, config = self._ops, self._ops.config
@@ -168,7 +207,9 @@ class Writer:
             self._rows += map(next, self._prompts[len(self._rows) :][: self._sequences])
         batch = self._rows[-self._sequences :]
         prompts = self._prompts[len(self._rows) - self._sequences : len(self._rows)]
-        x = forward.embed(ops, torch.tensor([[row[position]] for row in batch])).to(self._device)
+        x = forward.embed(
+            ops, torch.tensor([[row[position]] for row in batch], device=self._device)
+        )
         for layer in range(config.layers):
             x = forward.block(ops, config, layer, x)
         chances = (forward.head(ops, config, x)[:, 0].float() / _TEMPERATURE).softmax(-1)

@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from jlcm.compression.efforts import HELD_OUT_SHARE
 from jlcm.compression.modules.trace import record_trace
 from jlcm.compression.modules.watching import tensors_in
 from jlcm.compression.shortage import is_shortage
-from jlcm.errors import InputError, cause_of
+from jlcm.errors import InputError, cause_of, warn
 
 _LABELS = ("label", "labels")
 _PIECE_BYTES = 64 << 20  # Of live activations. A backward pass holds about ten times as much.
@@ -33,7 +33,7 @@ class Call:
 
     def result(self, module: Any) -> Any:
         """What the module returns. It gets copies, since it may change its inputs in place."""
-        call = self.map(Tensor.clone)
+        call = self.copy()
         return module(*call.args, **call.kwargs)
 
     def __call__(self, module: Any) -> list[Tensor]:
@@ -41,6 +41,10 @@ class Call:
 
     def map(self, change: Any) -> "Call":
         return Call(*pytree.tree_map_only(Tensor, change, (self.args, self.kwargs)))
+
+    def copy(self) -> "Call":
+        """With tensors of its own. A slice holds, and would count as, all that it is cut from."""
+        return self.map(Tensor.clone)
 
     def tensors(self) -> list[Tensor]:
         return tensors_in((self.args, self.kwargs))
@@ -59,6 +63,12 @@ class Call:
 
     def part(self, start: int, stop: int) -> "Call":
         return self.map(lambda x: x[start:stop] if x.ndim else x)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    calls: list[Call] = field(default_factory=list)
+    has_unused: bool = False  # Whether more was given than could be held.
 
 
 def as_call(batch: Any, module: nn.Module, count: int | None = None) -> Call:
@@ -130,7 +140,7 @@ def _is_separable(call: Call, module: nn.Module) -> bool:
 
 
 @torch.no_grad()
-def calibration_calls(calibration: Any, module: nn.Module, live_bytes: int) -> list[Call]:
+def calibration_calls(calibration: Any, module: nn.Module, live_bytes: int) -> Calibration:
     """Calls of a handy size, from as many batches as keep their activations within `live_bytes`."""
     if isinstance(calibration, Tensor | Mapping):
         calibration = [calibration]
@@ -141,28 +151,36 @@ def calibration_calls(calibration: Any, module: nn.Module, live_bytes: int) -> l
         raise InputError("the calibration data holds no batch; give some, or 'none'")
     first, separable = checked_call(batch, module, "the first calibration batch")
     probe = first.part(0, 1) if separable else first
-    each = max(1, record_trace(module, probe).peak_bytes)
+    each = max(1, record_trace(module, probe.copy()).peak_bytes)
     per_element = each / max(1, sum(x.numel() for x in probe.tensors()))
     calls = chain([first], (as_call(batch, module, len(first.args)) for batch in batches))
     if separable:
         calls = chain.from_iterable(_split(call, max(1, _PIECE_BYTES // each)) for call in calls)
     kept: list[Call] = []
-    total, tried = 0.0, set()
-    for call in islice(calls, _MOST_CALLS):
+    total, tried, has_unused = 0.0, set(), False
+    for call in calls:
         if any(x.isnan().any() for x in call.tensors()):  # Infinities pass, since masks hold them.
             raise InputError("a calibration batch holds NaN; remove it")
         total += per_element * sum(x.numel() for x in call.tensors())
-        if kept and total > live_bytes:
+        if has_unused := len(kept) == _MOST_CALLS or (bool(kept) and total > live_bytes):
             break
         trial = call.part(0, 1) if separable else call
         if (shapes := tuple(x.shape for x in trial.tensors())) not in tried:
             tried.add(shapes)
             result_on(trial, module, "a calibration batch")
-        kept.append(call)
+        kept.append(call.copy())  # A loader may fill the same tensor again.
+    if has_unused:
+        used = (
+            f"{sum(x.size or 1 for x in kept):,} examples" if separable else f"{len(kept)} batches"
+        )
+        warn(
+            f"only the first {used} of the calibration data are used, since all are held at once; "
+            "shuffle it if its order is not random"
+        )
     if separable and len(kept) < _LEAST_CALLS:
         size = max(1, sum(call.size or 1 for call in kept) // _LEAST_CALLS)
-        return [piece for call in kept for piece in _split(call, size)]
-    return kept
+        kept = [piece.copy() for call in kept for piece in _split(call, size)]
+    return Calibration(kept, has_unused)
 
 
 def hold_out(calls: Sequence[Call], scarce: bool = False) -> tuple[list[Call], list[Call]]:

@@ -50,13 +50,11 @@ def differentiable(tensors: Sequence[Tensor]) -> Iterator[None]:
 def probe_gradients(
     outputs: Sequence[Tensor], sources: Sequence[Tensor], seed: int
 ) -> list[Tensor]:
-    """The gradients of a random projection of `outputs`. Zero where none flows, or can."""
+    """The gradients of a random projection of `outputs`. Zero where none flows."""
     values = in_own_units(outputs, outputs)
     signs = torch.randint(2, values.shape, generator=torch.Generator().manual_seed(seed)) * 2 - 1
-    with optional_step("widths are chosen without knowing which errors the outputs feel"):
-        found = torch.autograd.grad(values @ signs.to(values), sources, materialize_grads=True)
-        return [gradient.to_dense().nan_to_num(0, 0, 0) for gradient in found]
-    return [torch.zeros_like(source) for source in sources]
+    found = torch.autograd.grad(values @ signs.to(values), sources, materialize_grads=True)
+    return [gradient.to_dense().nan_to_num(0, 0, 0) for gradient in found]
 
 
 class _Collector(Watcher):
@@ -90,13 +88,18 @@ def pooled_samples(
     A tied table gives equal weight to its two uses.
     """
     collector, gradients = _Collector(module, weights, len(calls)), defaultdict(list)
+    flows = True
     for collector.seed, call in enumerate(calls if weights else ()):
         with torch.enable_grad():
             with collector:
                 outputs = call(module)
             sources = [y for _, y in collector.lookups]
-            found = probe_gradients(outputs, sources, collector.seed) if sources else []
-        for (name, _), gradient in zip(collector.lookups, found, strict=True):
+            found = []
+            if sources and flows:
+                with optional_step("its tables are fitted without one"):
+                    found = probe_gradients(outputs, sources, collector.seed)
+                flows = bool(found)
+        for (name, _), gradient in zip(collector.lookups, found, strict=False):
             rows = gradient.reshape(-1, gradient.shape[-1])
             places = spread_places(len(rows), collector.count(name), 0, rows.device)
             gradients[name].append(rows[places][None])

@@ -61,8 +61,9 @@ def fit_grouped(
         better, least = loss < least, torch.minimum(loss, least)
         index = torch.where(better[:, None], draft.index, best.index)
         best = replace(best, index=index, step=torch.where(better, draft.step, best.step))
-    worth = unit.flatten().repeat_interleave(len(weight) // groups).double()
-    relative = (least.double() @ worth) / (product(target, target).double() @ worth + 1e-300)
+    worth = unit.flatten().repeat_interleave(len(weight) // groups)
+    lost, whole, worth = (x.cpu().double() for x in (least, product(target, target), worth))
+    relative = (lost @ worth) / (whole @ worth + 1e-300)
     palette = join_parts(layout, [packed_parts(best, layout)])
     return Fitted(palette, float(relative), first_histogram(best, target))
 

@@ -86,10 +86,12 @@ def _matrix(module: nn.Module, name: str) -> Matrix:
     rows, columns = to_matrix(layer, module.get_parameter(name)).shape
     convolves = isinstance(layer, ANY_CONVOLUTION)
     channels = layer.in_channels if isinstance(layer, ANY_CONVOLUTION) else columns
-    scaled = getattr(layer, "groups", 1) == 1 if convolves else True
-    scaled &= rows * columns >= _WEIGHTS_PER_COLUMN_SCALE * channels
+    grouped = convolves and layer.groups != 1
+    scaled = not grouped and rows * columns >= _WEIGHTS_PER_COLUMN_SCALE * channels
     mixes = scaled and not convolves and columns >= MIX_WIDTH
-    return Matrix(name, rows, columns, column_scales=channels if scaled else 0, mix=mixes)
+    return Matrix(
+        name, rows, columns, column_scales=channels if scaled else 0, mix=mixes, grouped=grouped
+    )
 
 
 def _is_tiny(matrix: Matrix) -> bool:

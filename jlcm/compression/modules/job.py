@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from jlcm.compression.capacity import can_distil
 from jlcm.compression.comparison import Comparison
 from jlcm.compression.distillation import Changes, distil
 from jlcm.compression.job import Cost, Job, Source
 from jlcm.compression.method import Method
-from jlcm.compression.modules.batches import Call, hold_out
+from jlcm.compression.modules.batches import Calibration, Call, hold_out
 from jlcm.compression.modules.comparing import compare_modules
-from jlcm.compression.modules.cost import inputs_seen, module_cost
+from jlcm.compression.modules.cost import distillation_bytes, inputs_seen, module_cost
 from jlcm.compression.modules.fitting import Fitter, matrix_of, used_once
 from jlcm.compression.modules.gradients import pooled_samples
 from jlcm.compression.modules.sensitivity import measure_sensitivity, sensitivity_by_size
@@ -34,15 +35,20 @@ class ModuleJob(Job):
     _fitted: Tunable
 
     def __init__(
-        self, source: Source, study: Study, plan: Plan, settings: Settings, calls: Sequence[Call]
+        self, source: Source, study: Study, plan: Plan, settings: Settings, data: Calibration
     ) -> None:
-        """The first of `calls` is the one that was traced."""
+        """The first of the calls is the one that was traced."""
         super().__init__(study.budget, plan, settings)
-        self.source, self.study = source, study
+        self.source, self.study, self.has_unused, calls = source, study, data.has_unused, data.calls
         self.short = bool(calls) and _is_short(study, calls)
         self.calls, self.held_out = hold_out(calls, self.short)
-        distils = calls and settings.method.alternates and not self.short
-        self.passes = self.effort.passes if distils else 0
+        self.passes = self.effort.passes if self._distils() else 0
+
+    def _distils(self) -> bool:
+        settings = self.settings
+        if self.short or not (self.held_out and self.effort.passes and settings.method.alternates):
+            return False
+        return can_distil(settings.effort, distillation_bytes(self.study), self.device)
 
     def inputs(self) -> dict[str, Any]:
         calls = [*self.calls, *self.held_out]
@@ -59,9 +65,14 @@ class ModuleJob(Job):
         study, calls, method = self.study, self.calls, self.settings.method
         reorder(study, method)
         if self.short:
+            remedy = (
+                "a higher effort or more memory reads more"
+                if self.has_unused
+                else "give more batches"
+            )
             warn(
                 "the calibration data is short: most layers see fewer inputs than they have "
-                "columns; give more batches"
+                f"columns; {remedy}"
             )
         shared = [name for name in study.names if not used_once(study, name)]
         pooled = pooled_samples(study.module, calls, shared) if calls and method.alternates else {}

@@ -11,8 +11,9 @@ from jlcm.compression.modules.fitting import Fitter, matrix_of
 from jlcm.compression.modules.gradients import differentiable, probe_gradients
 from jlcm.compression.modules.study import Study
 from jlcm.compression.modules.watching import owner_of
+from jlcm.compression.shortage import optional_step
 from jlcm.palette.layers import to_matrix
-from jlcm.planning.allocation import DISTORTION
+from jlcm.planning.allocation import distortion
 from jlcm.progress import track
 
 _TRIAL_BITS = 3
@@ -44,8 +45,11 @@ def measure_sensitivity(
     }
     sources = {name: module.get_parameter(name) for name in (*study.names, *biases.values())}
     for seed, call in enumerate(track(calls[1::2] or calls, "weighing errors")):
-        with differentiable(list(sources.values())):
+        found = []
+        with optional_step("widths are chosen without one"), differentiable(list(sources.values())):
             found = probe_gradients(call(module), list(sources.values()), seed)
+        if not found:
+            break
         gradients = dict(zip(sources, found, strict=True))
         for name in study.names:
             error = matrix_of(trial.module, name) - matrix_of(module, name)
@@ -53,7 +57,7 @@ def measure_sensitivity(
             if bias := biases.get(name):
                 effect += gradients[bias] * (trial.module.get_parameter(bias) - sources[bias])
             # Rows err independently, and summing their squares is far less noisy.
-            losses[name] += float(effect.square().sum()) / DISTORTION[_TRIAL_BITS]
+            losses[name] += float(effect.square().sum()) / distortion(layouts[name])
     typical = sensitivity_by_size(study)
     ratios = sorted(losses[name] / typical[name] for name in losses if losses[name] > 0)
     if not ratios:

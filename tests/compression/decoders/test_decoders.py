@@ -145,7 +145,10 @@ def test_with_no_calibration_the_model_writes_its_own(
 
 def test_self_written_text_is_what_the_model_finds_likely(checkpoint):
     source = open_checkpoint(checkpoint)
-    written = self_written.Writer(source.config, dict(source), source.assets, 1024, CPU, 0).write()
+    writing = self_written.plan_writing(source.config, 1024, 0, CPU)
+    written = self_written.Writer(
+        source.config, dict(source), source.assets, writing, CPU, 0
+    ).write()
     tokens, model = written.tokens[:, 64:], transformers_model()
 
     assert written.count == 1024
@@ -229,7 +232,7 @@ def test_a_nan_weight_is_named_and_nothing_looks_finished(tmp_path):
 
 
 def test_without_memory_to_distil_normal_goes_on_and_best_is_refused(checkpoint, monkeypatch):
-    monkeypatch.setattr("jlcm.compression.decoders.cost.total_memory", lambda device: 1 << 20)
+    monkeypatch.setattr("jlcm.compression.capacity.usable_memory", lambda device: 1 << 20)
     monkeypatch.setitem(EFFORTS, "fast", replace(EFFORTS["normal"], distillation_tokens=0))
     with pytest.warns(UserWarning, match="left out"):
         model = jlcm.compress(checkpoint, alpha=4, calibration=[TEXT])

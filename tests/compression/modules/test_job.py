@@ -1,11 +1,15 @@
 """What a module's compression shares with a language model's: resuming, and judging."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
 import jlcm
 from jlcm.compression.adam import Adam
+from jlcm.compression.efforts import EFFORTS
 from jlcm.compression.modules.batches import Call, hold_out
+from jlcm.errors import JlcmWarning
 from jlcm.storage.journal import Journal
 from tests.modules import correlated, mobile, perceptron, pictures
 
@@ -67,3 +71,35 @@ def test_adam_takes_the_steps_of_its_paper():
 
     mean, square = (0.09 * 2 - 0.1) / (1 - 0.9**2), (0.0099 * 4 + 0.01) / (1 - 0.99**2)
     assert float(adam.value) == pytest.approx(-0.1 - 0.1 * mean / square**0.5)
+
+
+def refilled(batches):
+    buffer = torch.empty_like(batches[0])
+    return (buffer.copy_(batch) for batch in batches)
+
+
+@pytest.mark.parametrize("given", [list, refilled], ids=["slices", "one buffer"])
+def test_batches_that_share_a_tensor_give_what_copies_do(given, monkeypatch):
+    # Room for all of these, and for few if each counted as the whole.
+    monkeypatch.setitem(EFFORTS, "fast", replace(EFFORTS["fast"], live_bytes=1 << 20))
+    net, views = perceptron(64, 96), correlated(512, 64).split(32)
+
+    def compress(batches, example):
+        return jlcm.compress(
+            net, alpha=4, calibration=batches, example_inputs=example, effort="fast"
+        )
+
+    shared = compress(given(views), views[0][:1])
+    apart = compress([view.clone() for view in views], views[0][:1].clone())
+
+    assert shared.compression == apart.compression
+    assert shared(views[0]).equal(apart(views[0]))
+    assert shared.compression.comparison["count"] == 512 // 8
+
+
+def test_data_that_is_left_unused_is_reported(monkeypatch):
+    each = 4 * (64 + 96)  # An example's input and output.
+    monkeypatch.setitem(EFFORTS, "fast", replace(EFFORTS["fast"], live_bytes=300 * each))
+    batches = correlated(512, 64).split(32)
+    with pytest.warns(JlcmWarning, match="only the first 288 examples"):
+        jlcm.compress(perceptron(64, 96), alpha=4, calibration=batches, effort="fast")
