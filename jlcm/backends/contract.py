@@ -46,6 +46,7 @@ class Constraints:
     equal_groups: bool = False
     max_groups: int | None = None
     trellis: bool = False
+    row_ranges: bool = False  # Several widths in one embedding or head.
 
     def __and__(self, other: Constraints) -> Constraints:
         return Constraints(
@@ -53,6 +54,7 @@ class Constraints:
             self.equal_groups or other.equal_groups,
             min(filter(None, (self.max_groups, other.max_groups)), default=None),
             self.trellis and other.trellis,
+            self.row_ranges and other.row_ranges,
         )
 
 

@@ -1,7 +1,10 @@
 """The shape of a palette, and the one home of its byte count. Needs no torch."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import accumulate
+from typing import Any
 
 from jlcm.errors import InputError
 
@@ -23,6 +26,21 @@ def packed_bytes(columns: int, bits: int) -> int:
     return (columns * bits + 7) // 8
 
 
+def part_name(tensor: str, number: int) -> str:
+    """What the indices or the codebook of one range of rows are called."""
+    return f"{tensor}_{number}" if number else tensor
+
+
+@dataclass(frozen=True)
+class Range:
+    """The rows from `start` to the next range, which have indices and codebooks of their own."""
+
+    start: int
+    bits: int
+    group_rows: int
+    trellis: bool = False
+
+
 @dataclass(frozen=True)
 class Layout:
     """How one matrix is stored.
@@ -40,8 +58,12 @@ class Layout:
     mix: bool = False
     reordered: bool = False  # Whether a row order is stored.
     trellis: bool = False  # Whether positions follow trellis.py. Otherwise they are the indices.
+    # If there are any, `bits`, `group_rows` and `trellis` describe only the rows before the first.
+    ranges: tuple[Range, ...] = ()
 
     def __post_init__(self) -> None:
+        ranges = (Range(**x) if isinstance(x, dict) else x for x in self.ranges)  # From JSON.
+        object.__setattr__(self, "ranges", tuple(ranges))
         sizes = (self.rows, self.columns, self.bits, self.group_rows, self.column_scales)
         flags = (self.scale_per_row, self.mix, self.reordered, self.trellis)
         if not (
@@ -52,12 +74,34 @@ class Layout:
             and 1 <= self.group_rows <= self.rows
             and self.column_scales >= 0
             and self.columns % max(self.column_scales, 1) == 0
+            # Each part is a layout too, and checks itself.
+            and (not self.ranges or (self.scale_per_row and not self.reordered and self.parts()))
         ):
             raise InputError(f"{self} describes no valid palette; compress the model again")
 
     @property
     def shape(self) -> tuple[int, int]:
         return (self.rows, self.columns)
+
+    def parts(self) -> list[tuple[slice, "Layout"]]:
+        """The rows of each range, and their layout as a matrix of one width."""
+        if not self.ranges:
+            return [(slice(0, self.rows), self)]
+        ranges = (Range(0, self.bits, self.group_rows, self.trellis), *self.ranges)
+        parts = []
+        for each, stop in zip(ranges, (*(x.start for x in self.ranges), self.rows), strict=True):
+            own: dict[str, Any] = asdict(each)
+            rows = stop - own.pop("start")
+            parts.append((slice(each.start, stop), replace(self, rows=rows, ranges=(), **own)))
+        return parts
+
+    @staticmethod
+    def joined(parts: Sequence["Layout"]) -> "Layout":
+        """The inverse of `parts`."""
+        *starts, rows = accumulate(part.rows for part in parts)
+        later = zip(starts, parts[1:], strict=True)
+        ranges = tuple(Range(start, x.bits, x.group_rows, x.trellis) for start, x in later)
+        return replace(parts[0], rows=rows, ranges=ranges)
 
     @property
     def groups(self) -> int:
@@ -70,11 +114,12 @@ class Layout:
 
     def tensors(self) -> dict[str, tuple[str, tuple[int, ...]]]:
         """The type and shape of each tensor that a palette with this layout holds."""
-        specs: dict[str, tuple[str, tuple[int, ...]]] = {
-            "indices": ("uint8", (self.rows, packed_bytes(self.columns, self.bits))),
-            "codebook": ("int8", (self.groups, self.codewords)),
-            "row_scale": ("float16", (self.rows if self.scale_per_row else self.groups,)),
-        }
+        specs: dict[str, tuple[str, tuple[int, ...]]] = {}
+        for number, (_, part) in enumerate(self.parts()):
+            row_bytes = packed_bytes(self.columns, part.bits)
+            specs[part_name("indices", number)] = ("uint8", (part.rows, row_bytes))
+            specs[part_name("codebook", number)] = ("int8", (part.groups, part.codewords))
+        specs["row_scale"] = ("float16", (self.rows if self.scale_per_row else self.groups,))
         if self.column_scales:
             specs["column_scale"] = ("float16", (self.column_scales,))
         if self.reordered:

@@ -1,6 +1,6 @@
 """A matrix held as packed indices, codebooks and scales."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import torch
@@ -8,9 +8,11 @@ from torch import Tensor, nn
 
 from jlcm.errors import InputError
 from jlcm.palette import ops
-from jlcm.palette.layout import Layout
+from jlcm.palette.layout import Layout, part_name
 from jlcm.palette.mixing import mix
 from jlcm.palette.table import Table
+
+_BY_RANGE = ("indices", "codebook")
 
 
 class Palette(nn.Module):
@@ -18,6 +20,9 @@ class Palette(nn.Module):
 
     Tied layers hold the same palette. Layers that read the same input may hold the same
     `column_scale` tensor, which is then stored once.
+
+    An embedding or head may have several widths. Whatever reads `indices`, `codebook` or `table`
+    must then go through `parts()`.
     """
 
     indices: Tensor
@@ -36,8 +41,30 @@ class Palette(nn.Module):
         }
         if found != layout.tensors():
             raise InputError(f"tensors {found} do not match {layout}; compress the model again")
-        for name in ("indices", "codebook", "row_scale", "column_scale", "row_order"):
+        for name in dict.fromkeys([*layout.tensors(), "column_scale", "row_order"]):
             self.register_buffer(name, tensors.get(name))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The inverse of `parts`."""
+        tensors = parts[0].tensors() | {"row_scale": torch.cat([x.row_scale for x in parts])}
+        for number, part in enumerate(parts):
+            tensors |= {part_name(name, number): getattr(part, name) for name in _BY_RANGE}
+        return cls(Layout.joined([part.layout for part in parts]), **tensors)
+
+    def parts(self) -> list["Palette"]:
+        """A palette of one width for each range of rows, on the same memory."""
+        if not self.layout.ranges:
+            return [self]
+        return [
+            Palette(
+                layout,
+                **{name: getattr(self, part_name(name, number)) for name in _BY_RANGE},
+                row_scale=self.row_scale[rows],
+                column_scale=self.column_scale,
+            )
+            for number, (rows, layout) in enumerate(self.layout.parts())
+        ]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -45,6 +72,7 @@ class Palette(nn.Module):
 
     @property
     def table(self) -> Table:
+        assert not self.layout.ranges, "each of its parts() has a table"
         return Table(self.indices, self.codebook, self.layout.columns, self.layout.group_rows)
 
     def tensors(self) -> dict[str, Tensor]:
@@ -57,6 +85,8 @@ class Palette(nn.Module):
                 f"a layer with {self.layout.columns} inputs was given {x.shape[-1]}; "
                 "check the input's shape"
             )
+        if self.layout.ranges:
+            return torch.cat([part.linear(x) for part in self.parts()], -1)
         y = ops.linear(
             x.float(),
             self.indices,
@@ -71,6 +101,13 @@ class Palette(nn.Module):
     def rows(self, ids: Tensor) -> Tensor:
         """W[ids] in float32: an embedding lookup."""
         layout = self.layout
+        if layout.ranges:
+            found = self.row_scale.new_empty((*ids.shape, layout.columns), dtype=torch.float32)
+            starts = torch.tensor([each.start for each in layout.ranges], device=ids.device)
+            holders = torch.bucketize(ids.contiguous(), starts, right=True)
+            for number, (part, start) in enumerate(zip(self.parts(), [0, *starts], strict=True)):
+                found[holders == number] = part.rows(ids[holders == number] - start)
+            return found
         if self.row_order is not None:
             ids = self.row_order[ids].long()
         found = ops.rows(ids, self.indices, self.codebook, layout.columns, layout.group_rows)
@@ -79,6 +116,8 @@ class Palette(nn.Module):
 
     def codewords(self) -> Tensor:
         """P in float32, with no scale applied and the rows in stored order."""
+        if self.layout.ranges:
+            return torch.cat([part.codewords() for part in self.parts()])
         return ops.expand(self.indices, self.codebook, self.layout.columns, self.layout.group_rows)
 
     def scale_of_rows(self) -> Tensor:
@@ -107,8 +146,10 @@ class Palette(nn.Module):
         return super()._apply(lambda tensor: tensor.to(device), recurse)
 
     def extra_repr(self) -> str:
-        layout = self.layout
-        return f"{layout.rows}×{layout.columns}, {layout.bits} bits, {layout.groups} codebooks"
+        return "; ".join(
+            f"{part.rows}×{part.columns}, {part.bits} bits, {part.groups} codebooks"
+            for _, part in self.layout.parts()
+        )
 
 
 Weight = Palette | Tensor

@@ -4,10 +4,12 @@ import heapq
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby, pairwise
 
 from jlcm.backends.contract import Constraints
 from jlcm.errors import InputError
 from jlcm.palette.layout import TRELLIS_COLUMNS, TRELLIS_WIDTHS, Layout, packed_bytes
+from jlcm.planning.row_ranges import levelled, run_starts, sensitivity_of
 from jlcm.storage.sizes import budget_bytes, palette_bytes
 
 # Relative squared error of the best codebook for Gaussian weights (Max, 1960). The widest are
@@ -19,6 +21,10 @@ _TRELLIS_WEIGHTS = 64
 _TRELLIS_ROWS = 8  # A shorter path has too few choices.
 _CODEBOOK_SHARE = 0.004  # Of the indices' bytes. Beyond it, wider indices are the better buy.
 _USUAL_GROUP_ROWS = 16
+
+# By name, the loss that a matrix adds for each unit of relative squared error. One that may have
+# ranges of rows gives a figure for each run of `row_ranges.run_rows`.
+Sensitivity = Mapping[str, float | Sequence[float]]
 
 
 def distortion(layout: Layout) -> float:
@@ -73,6 +79,10 @@ class Budget:
             sizes = {size for size in sizes if rows % size == 0}
         most = limits.max_groups or rows
         return sorted((size for size in sizes if -(-rows // size) <= most), reverse=True)
+
+    def allows_ranges(self, matrix: Matrix) -> bool:
+        fixed = matrix.pinned_bits or matrix.one_codebook or matrix.reordered
+        return self.constraints.row_ranges and matrix.scale_per_row and not fixed
 
     def trellis_pays(self, matrix: Matrix, bits: int) -> bool:
         return (
@@ -131,19 +141,68 @@ class Budget:
             )
 
 
-def allocate(budget: Budget, alpha: float, sensitivity: Mapping[str, float]) -> dict[str, Layout]:
-    """Layouts within α that minimise Σ sensitivity · distortion.
-
-    A matrix's sensitivity is the loss that it adds for each unit of relative squared error.
-    """
+def allocate(budget: Budget, alpha: float, sensitivity: Sensitivity) -> dict[str, Layout]:
+    """Layouts within α that minimise Σ sensitivity · distortion."""
     budget.require_reachable(alpha)
     allowed = min(budget_bytes(budget.parameters, alpha), budget.most)
     # One bit a weight ruins a layer however little it seems to matter, so it is a last resort.
     floor = 2 if budget.uniform_bytes(2) <= allowed else 1
-    layouts = budget.uniform(floor)
-    spare = _widen(budget, layouts, allowed - budget.total(layouts), sensitivity)
-    _add_codebooks(budget, layouts, spare)
-    return layouts
+    whole = {m.name: [0] for m in budget.matrices}
+    starts = whole | {
+        m.name: run_starts(m.rows)
+        for m in budget.matrices
+        if isinstance(sensitivity[m.name], Sequence) and budget.allows_ranges(m)
+    }
+    if allowed == budget.most or _divided(budget, starts).uniform_bytes(floor) > allowed:
+        starts = whole
+    levels = {m.name: levelled(m.rows, sensitivity[m.name]) for m in budget.matrices}
+    widths: dict[str, int] = {}
+    while True:  # Runs that come out at one width are joined, which frees the bytes of headers.
+        divided = _divided(budget, starts)
+        layouts = divided.uniform(floor)
+        bought = {m.name: divided.layout(m, widths[m.name]) for m in divided.matrices if widths}
+        layouts = bought if bought and divided.total(bought) <= allowed else layouts
+        worth = {
+            _range_name(m.name, start): sensitivity_of(levels[m.name], m.rows, start, stop)
+            for m in budget.matrices
+            for start, stop in pairwise([*starts[m.name], m.rows])
+        }
+        spare = _widen(divided, layouts, allowed - divided.total(layouts), worth)
+        widths = {name: layout.bits for name, layout in layouts.items()}
+        before, starts = starts, {name: _changes(name, starts[name], widths) for name in starts}
+        if starts == before:
+            break
+    _add_codebooks(divided, layouts, spare)
+    return {
+        name: Layout.joined([layouts[_range_name(name, start)] for start in starts[name]])
+        for name in starts
+    }
+
+
+def _range_name(name: str, start: int) -> str:
+    """It is longer than the name that is stored, so a range is never priced too low."""
+    return f"{name}[{start}]" if start else name
+
+
+def _divided(budget: Budget, starts: Mapping[str, list[int]]) -> Budget:
+    """With each range of rows as a matrix of its own."""
+    matrices = [
+        replace(
+            m,
+            name=_range_name(m.name, start),
+            rows=stop - start,
+            shares_scale=m.shares_scale or start > 0,
+        )
+        for m in budget.matrices
+        for start, stop in pairwise([*starts[m.name], m.rows])
+    ]
+    return replace(budget, matrices=matrices)
+
+
+def _changes(name: str, starts: list[int], widths: Mapping[str, int]) -> list[int]:
+    """The starts at which the width changes."""
+    runs = groupby(starts, key=lambda start: widths[_range_name(name, start)])
+    return [next(run) for _, run in runs]
 
 
 def _widen(

@@ -10,7 +10,8 @@ def laid_out(budget: Budget, layout: str, convolutions: Collection[str] = ()) ->
     """`budget` with its matrices in `layout`. "by-layer" is multi-scale for `convolutions` only."""
     if layout == "hybrid":
         return budget
-    budget = replace(budget, constraints=replace(budget.constraints, trellis=False))
+    limits = replace(budget.constraints, trellis=False, row_ranges=False)
+    budget = replace(budget, constraints=limits)
     if layout == "plain":
         return budget
 

@@ -83,31 +83,37 @@ def fit_matrix(
     one row, it says which rows a trellis should spare.
     """
     require_storable(name, weight)
+    palettes, losses = [], torch.zeros(2, dtype=torch.float64)
+    histogram: list[int] = []
+    for span, part in layout.parts():
+        slabs, draft = [], None
+        width = 1 if grams is None else grams.shape[1]
+        for rows in _slabs(span, part, inputs, width):
+            if method.alternates:
+                heads = None if grams is None else grams[rows.start // width : rows.stop // width]
+                target = _target(weight, rows, inputs)
+                draft = _fit_rows(target, part, inputs, rounds, method, heads, above=draft)
+                loss = _squared_sizes(inputs, draft.dense() - target, target)
+                if inputs.curvature is not None:
+                    draft = replace(draft, index=draft.index[:, inputs.curvature.order.argsort()])
+            else:
+                after = (response or Response()).rows(rows)
+                draft, target, loss = _learn_rows(weight[rows], part, inputs, after, method)
+            slabs.append(packed_parts(draft, part))
+            losses += loss.cpu()
+            histogram = histogram or first_histogram(draft, target)
+        palettes.append(join_parts(part, slabs, column_scale=inputs.basis.stored_scale))
+    error = float(losses[0] / losses[1].clamp_min(1e-300))
+    return Fitted(Palette.joined(palettes), error, histogram)
+
+
+def _slabs(span: slice, layout: Layout, inputs: Inputs, head_rows: int) -> list[slice]:
     elements = _DATA_FREE_SLAB if inputs.curvature is None else _SOLVER_SLAB
-    width = 1 if grams is None else grams.shape[1]
-    height = slab_rows(layout.columns, math.lcm(layout.group_rows, width), elements)
+    height = slab_rows(layout.columns, math.lcm(layout.group_rows, head_rows), elements)
     if inputs.samples is not None and len(inputs.samples.original) > 1:
         height = layout.rows  # A grouped convolution's rows read different inputs.
-    parts, losses = [], torch.zeros(2, dtype=torch.float64)
-    histogram: list[int] = []
-    draft = None
-    for start in range(0, layout.rows, height):
-        rows = slice(start, start + height)
-        if method.alternates:
-            heads = None if grams is None else grams[start // width : rows.stop // width]
-            target = _target(weight, rows, inputs)
-            draft = _fit_rows(target, layout, inputs, rounds, method, heads, above=draft)
-            loss = _squared_sizes(inputs, draft.dense() - target, target)
-            if inputs.curvature is not None:
-                draft = replace(draft, index=draft.index[:, inputs.curvature.order.argsort()])
-        else:
-            after = (response or Response()).rows(rows)
-            draft, target, loss = _learn_rows(weight[rows], layout, inputs, after, method)
-        parts.append(packed_parts(draft, layout))
-        losses += loss.cpu()
-        histogram = histogram or first_histogram(draft, target)
-    palette = join_parts(layout, parts, column_scale=inputs.basis.stored_scale)
-    return Fitted(palette, float(losses[0] / losses[1].clamp_min(1e-300)), histogram)
+    starts = range(span.start, span.stop, height)
+    return [slice(start, min(start + height, span.stop)) for start in starts]
 
 
 def first_draft(weight: Tensor, layout: Layout, importance: Tensor | None, method: Method) -> Draft:
