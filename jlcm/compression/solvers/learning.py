@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from jlcm.compression.arithmetic import fast
+from jlcm.compression.adam import Adam
 from jlcm.compression.method import Method
 from jlcm.compression.settings import SEED
 from jlcm.compression.solvers.draft import Draft, storable
@@ -24,6 +25,7 @@ BETAS = (20.0, 2.0)  # AdaRound's schedule (Nagel et al. 2020), after a warm-up 
 WARM_UP = 0.2
 _BATCH = 256
 # Adam's steps, summed over a run, so that few steps can travel as far as many.
+_EPSILON = 1e-4
 _LOGIT_TRAVEL = 60.0
 _CODEWORD_TRAVEL = 1.0
 _TEMPERATURE = 0.5  # Of the first soft assignments: Q then starts close to W.
@@ -97,24 +99,6 @@ def beta_at(progress: float) -> float | None:
     return BETAS[0] + (BETAS[1] - BETAS[0]) * (progress - WARM_UP) / (1 - WARM_UP)
 
 
-class _Adam:
-    """Adam with one second moment for all that lies along the first axis.
-
-    With one for each logit, it would divide D out again, and near and far would move alike.
-    """
-
-    def __init__(self, value: Tensor, rate: float) -> None:
-        self.value, self.rate, self.steps = value, rate, 0
-        self.mean, self.square = torch.zeros_like(value), torch.zeros_like(value[0])
-
-    def step(self, gradient: Tensor) -> None:
-        self.steps += 1
-        self.mean.lerp_(gradient, 0.1)
-        self.square.lerp_(gradient.square_().amax(0), 0.01)
-        size = (self.square / (1 - 0.99**self.steps)).sqrt_().add_(1e-4)
-        self.value.addcdiv_(self.mean, size, value=-self.rate / (1 - 0.9**self.steps))
-
-
 def learn(
     draft: Draft, weight: Tensor, samples: Samples, response: Response, method: Method
 ) -> Draft:
@@ -177,7 +161,8 @@ def _descend(
     size, owner = codebook.shape[1], problem.group_of_row
     gap = ((codebook.amax(1) - codebook.amin(1)) / (size - 1)).clamp_min(1)
     gradient_at = problem.gradient(gap)
-    book = _Adam((codebook / gap[:, None])[None], 0 if held else _CODEWORD_TRAVEL / method.steps)
+    rate = 0 if held else _CODEWORD_TRAVEL / method.steps
+    book = Adam((codebook / gap[:, None])[None], rate, _EPSILON)
 
     def update_codebooks(by_row: Tensor) -> None:
         book.step(torch.zeros_like(book.value).index_add_(1, owner, by_row[None]))
@@ -189,7 +174,8 @@ def _descend(
         return book.value[0] * gap[:, None], index
     target = problem.weight / (problem.step * gap[owner])[:, None]
     logits = (target - book.value[0, owner].T.contiguous()[..., None]).square_().div_(-_TEMPERATURE)
-    mapping = _Adam(logits, _LOGIT_TRAVEL / method.steps)
+    # A weight's logits share a second moment. With one each, Adam would divide D out again.
+    mapping = Adam(logits, _LOGIT_TRAVEL / method.steps, _EPSILON)
     for step in range(method.steps):
         soft = logits.sub_(logits.amax(0)).clamp_min_(-_LOGIT_RANGE).mul(_LOG2_E).exp2_()
         soft *= soft.sum(0).reciprocal_()
