@@ -1,6 +1,7 @@
 """Finds the packages and builds the native libraries. Everything else is in pyproject.toml."""
 
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 from setuptools import Extension, find_packages, setup
@@ -8,6 +9,9 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 FOLDERS = [Path("exporters/onnx/native"), Path("jlcm/kernels")]
+# The library is copied into bundles, so no debug or search path may name this machine.
+FLAGS = ["-std=c11", "-O3", "-g0", "-fvisibility=hidden"]
+WINDOWS_TARGETS = {"win-amd64": "x86_64-windows-gnu", "win-arm64": "aarch64-windows-gnu"}
 
 
 def files(pattern: str) -> list[str]:
@@ -27,14 +31,27 @@ class BuildLibrary(build_ext):
         return [] if sys.platform == "win32" else ["m"]
 
     def build_extension(self, ext: Extension) -> None:
+        if self.plat_name in WINDOWS_TARGETS and find_spec("ziglang"):
+            self.build_with_clang(ext, WINDOWS_TARGETS[self.plat_name])
+            return
         if self.compiler.compiler_type == "msvc":
             ext.extra_compile_args = ["/std:c11", "/experimental:c11atomics"]
         else:
-            # The library is copied into bundles, so no debug or search path may name this machine.
-            ext.extra_compile_args = ["-std=c11", "-O3", "-g0", "-fvisibility=hidden"]
+            ext.extra_compile_args = FLAGS
             linker = self.compiler.linker_so
             linker[:] = [flag for flag in linker if "-rpath" not in flag]
         super().build_extension(ext)
+
+    def build_with_clang(self, ext: Extension, target: str) -> None:
+        """MSVC cannot compile the vector kernels. The ziglang wheel holds a Clang that can."""
+        output = Path(self.get_ext_fullpath(ext.name))
+        built = Path(self.build_temp, output.name)  # An import library appears beside it.
+        for path in (output, built):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        command = [sys.executable, "-m", "ziglang", "cc", "-target", target, "-shared", "-s"]
+        command += [*FLAGS, *(f"-I{folder}" for folder in ext.include_dirs), *ext.sources]
+        self.spawn([*command, "-o", str(built)])
+        self.copy_file(str(built), str(output))
 
 
 class WheelForAnyPython(bdist_wheel):
