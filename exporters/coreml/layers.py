@@ -72,8 +72,12 @@ class Palettes:
         chosen = mb.add(x=mb.mul(x=holder, y=count), y=np.arange(count, dtype=np.int32))
         return mb.gather(x=join(offers, 0), indices=chosen, axis=0)
 
-    def mix(self, x: Var) -> Var:
-        """`jlcm.palette.mixing.mix`."""
+    def mix(self, x: Var, axis: int = -1) -> Var:
+        """`jlcm.palette.mixing.mix` along `axis`."""
+        if axis % x.rank != x.rank - 1:
+            swap = list(range(x.rank))
+            swap[axis], swap[-1] = swap[-1], swap[axis]
+            return mb.transpose(x=self.mix(mb.transpose(x=x, perm=swap)), perm=swap)
         columns = x.shape[-1]
         whole = columns // MIX_WIDTH * MIX_WIDTH
         if whole == 0:

@@ -11,6 +11,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from jlcm.palette.mixing import mix
 from jlcm.palette.palette import Palette, Weight
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
@@ -56,6 +57,8 @@ def _convolution(self: Any, x: Tensor) -> Tensor:
     per_channel = (-1, *[1] * len(self.kernel_size))
     if palette.column_scale is not None:
         x = x * palette.column_scale.to(x.dtype).view(per_channel)
+    if palette.layout.mix:
+        x = mix(x.movedim(-len(per_channel), -1)).movedim(-1, -len(per_channel))
     y = self._conv_forward(x, from_matrix(self, palette.codewords().to(x.dtype)), None)
     y = y * palette.scale_of_rows().to(x.dtype).view(per_channel)
     y = palette.restore_order(y, -len(per_channel))

@@ -55,7 +55,7 @@ class Layout:
     group_rows: int  # Rows that share a codebook. The last group may be short.
     scale_per_row: bool = True  # Otherwise a scale per group.
     column_scales: int = 0  # 0, or one for each equal run of columns (an input channel).
-    mix: bool = False
+    mix: bool = False  # Across those runs, if there are any.
     reordered: bool = False  # Whether a row order is stored.
     trellis: bool = False  # Whether positions follow trellis.py. Otherwise they are the indices.
     # If there are any, `bits`, `group_rows` and `trellis` describe only the rows before the first.

@@ -25,3 +25,10 @@ def mix(x: Tensor) -> Tensor:
     blocks = x[..., :whole].reshape(-1, MIX_WIDTH)
     mixed = (blocks @ HADAMARD.to(x)).reshape(*x.shape[:-1], whole)
     return mixed if whole == x.shape[-1] else torch.cat([mixed, x[..., whole:]], dim=-1)
+
+
+def mix_channels(x: Tensor, channels: int) -> Tensor:
+    """`mix` across the equal runs of the last axis, such as a kernel's taps for each channel."""
+    if channels in (0, x.shape[-1]):
+        return mix(x)
+    return mix(x.unflatten(-1, (channels, -1)).mT).mT.flatten(-2)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from jlcm.errors import InputError
 from jlcm.palette import ops
 from jlcm.palette.layout import Layout, part_name
-from jlcm.palette.mixing import mix
+from jlcm.palette.mixing import mix_channels
 from jlcm.palette.table import Table
 
 _BY_RANGE = ("indices", "codebook")
@@ -134,7 +134,7 @@ class Palette(nn.Module):
     def _unmix(self, rows: Tensor) -> Tensor:
         """Move the mixing and column scale from the input's side to the weights'."""
         if self.layout.mix:
-            rows = mix(rows)
+            rows = mix_channels(rows, self.layout.column_scales)
         if self.column_scale is None:
             return rows
         channels = rows.unflatten(-1, (self.layout.column_scales, -1))

@@ -1,11 +1,14 @@
+import json
 import random
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import pytest
 import torch
+from torch import nn
 
 from jlcm.errors import InputError
-from jlcm.palette.layout import TRELLIS_WIDTHS, Layout
+from jlcm.palette.layers import install
+from jlcm.palette.layout import TRELLIS_WIDTHS, Layout, Range
 from jlcm.palette.packing import pack, unpack
 from jlcm.palette.palette import Palette
 from jlcm.palette.table import Table
@@ -78,6 +81,54 @@ def test_encoded_low_bits_come_back(rows):
 def test_a_trellis_that_shapes_could_not_tell_or_no_kernel_reads_is_refused(columns, bits):
     with pytest.raises(InputError, match="no valid palette"):
         Layout(8, columns, bits, 8, trellis=True)
+
+
+def ranged_palette():
+    first = random_palette(Layout(5, 70, 6, 2, column_scales=70, mix=True))
+    later = [replace(first.layout, rows=9, bits=3, trellis=True), replace(first.layout, bits=2)]
+    return [first, *(random_palette(layout, first.column_scale) for layout in later)]
+
+
+def test_ranges_of_rows_read_as_their_parts_stacked():
+    parts = ranged_palette()
+    palette, weight = Palette.joined(parts), torch.cat(list(map(by_the_formula, parts)))
+    x, ids = torch.randn(2, 70), torch.randperm(19).repeat(2, 1)
+
+    torch.testing.assert_close(palette.dense(), weight)
+    torch.testing.assert_close(palette.linear(x), x @ weight.T)
+    torch.testing.assert_close(palette.rows(ids), weight[ids])
+    assert palette.layout.nbytes == sum(tensor.nbytes for tensor in palette.tensors().values())
+    assert Layout(**json.loads(json.dumps(asdict(palette.layout)))) == palette.layout
+
+
+@pytest.mark.parametrize("starts", [(0,), (19,), (9, 5), (-3,), (2.5,)])
+def test_ranges_that_do_not_rise_within_the_rows_are_refused(starts):
+    with pytest.raises(InputError, match="no valid palette"):
+        Layout(19, 8, 4, 1, ranges=[Range(start, 2, 1) for start in starts])
+
+
+@pytest.mark.parametrize(
+    "layer", [nn.Conv1d(70, 5, 3), nn.Conv2d(128, 5, (3, 2), padding=1, padding_mode="reflect")]
+)
+def test_a_convolution_mixes_its_channels_at_each_tap(layer):
+    channels, taps = layer.in_channels, layer.weight[0, 0].numel()
+    palette = random_palette(Layout(5, channels * taps, 4, 5, True, channels, mix=True))
+    each_tap = [
+        Palette(
+            replace(palette.layout, columns=channels),
+            **palette.tensors() | {"indices": pack(index, 4)},
+        )
+        for index in unpack(palette.indices, 4, channels * taps).view(5, -1, taps).unbind(2)
+    ]
+    weight = torch.stack(list(map(by_the_formula, each_tap)), 2).view_as(layer.weight)
+    x = torch.randn(2, channels, *[6] * len(layer.kernel_size))
+    expected = layer._conv_forward(x, weight, layer.bias)
+
+    install(layer, "weight", palette)
+
+    torch.testing.assert_close(layer.weight, weight)
+    torch.testing.assert_close(layer(x), expected)
+    torch.testing.assert_close(layer(x[0]), expected[0])
 
 
 def test_casting_a_model_leaves_its_palettes_as_stored():

@@ -1,13 +1,18 @@
 import random
+from dataclasses import replace
 
 import pytest
 
 from jlcm.backends.contract import Constraints
 from jlcm.decoder.config_reader import decoder_config
 from jlcm.errors import InputError
+from jlcm.palette.layout import WIDTHS
 from jlcm.planning.allocation import Budget, Matrix, allocate
 from jlcm.planning.decoder_budget import decoder_budget
+from jlcm.planning.row_ranges import run_starts
 from tests.factories import raw_config
+
+ALL = Constraints(trellis=True, row_ranges=True)
 
 
 def random_budget(draw, constraints):
@@ -19,13 +24,18 @@ def random_budget(draw, constraints):
         tie_word_embeddings=draw.random() < 0.5,
     )
     budget = decoder_budget(decoder_config(raw), constraints)
-    return budget, {m.name: draw.lognormvariate(0, 1) * m.rows * m.columns for m in budget.matrices}
+    sensitivity = {m.name: draw.lognormvariate(0, 1) * m.rows * m.columns for m in budget.matrices}
+    table = budget.matrices[0]
+    runs = range(1, len(run_starts(table.rows)) + 1)
+    sensitivity[table.name] = [draw.random() * sensitivity[table.name] / run for run in runs]
+    return budget, sensitivity
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_any_alpha_uses_98_percent_of_its_budget_and_no_more_than_all(seed):
     draw = random.Random(seed)
-    budget, sensitivity = random_budget(draw, Constraints())
+    limits = Constraints(trellis=seed % 2 == 0, row_ranges=seed % 3 != 0)
+    budget, sensitivity = random_budget(draw, limits)
     alpha = [2, 5.33, 7, 12][seed] if seed < 4 else draw.uniform(2, 12)
 
     used = budget.total(allocate(budget, alpha, sensitivity))
@@ -43,6 +53,7 @@ def test_a_targets_constraints_are_kept(seed):
         assert layout.bits in limits.widths
         assert layout.rows % layout.group_rows == 0
         assert layout.groups <= 4
+        assert not layout.trellis and not layout.ranges
 
 
 def test_bits_go_where_they_matter_and_pins_hold():
@@ -57,6 +68,31 @@ def test_bits_go_where_they_matter_and_pins_hold():
         "dull": 3,
         "pinned": 4,
     }
+
+
+def test_frequent_tokens_get_more_bits_wherever_they_lie_and_rare_ones_keep_two():
+    budget = Budget([Matrix("table", 8192, 512)], 0, 8192 * 512, ALL)
+    runs = [256.0] * 2 + [1e-6] * 26 + [16.0] * 4
+
+    layout = allocate(budget, 16 / 2.7, {"table": runs})["table"]
+
+    widths = [(rows.start, part.bits) for rows, part in layout.parts()]
+    assert [start for start, _ in widths][:2] == [0, 512] and widths[1][1] == 2
+    assert widths[0][1] > widths[-1][1] > 3 and widths[2][0] == 7168
+
+
+def test_a_pinned_table_has_one_width():
+    budget = Budget([Matrix("table", 512, 512, pinned_bits=3)], 0, 512 * 512, ALL)
+    assert not allocate(budget, 4, {"table": [100.0, 1.0]})["table"].ranges
+
+
+def test_a_trellis_is_kept_for_where_it_pays():
+    budget = Budget([], 0, 1, ALL)
+    large = Matrix("large", 512, 512)
+    others = [Matrix("few", 16, 16), Matrix("flat", 2, 4096), Matrix("thin", 4096, 7)]
+
+    assert [bits for bits in WIDTHS if budget.layout(large, bits).trellis] == [1, 2, 3, 4, 5]
+    assert not any(budget.layout(m, 3).trellis for m in [*others, replace(large, grouped=True)])
 
 
 def test_an_unreachable_alpha_names_the_nearest_that_works():

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from jlcm.compression.settings import SEED
-from jlcm.palette.mixing import mix
+from jlcm.palette.mixing import mix_channels
 
 _SCALE_LIMIT = 64.0  # How far one column's scale may stray from the others'.
 
@@ -32,7 +32,8 @@ class Basis:
         return self.column_scale.float().repeat_interleave(columns // len(self.column_scale))
 
     def _mixed(self, x: Tensor) -> Tensor:
-        return mix(x) if self.mix else x
+        channels = 0 if self.column_scale is None else len(self.column_scale)
+        return mix_channels(x, channels) if self.mix else x
 
     def weights(self, weight: Tensor) -> Tensor:
         """W' from W [rows, columns]."""

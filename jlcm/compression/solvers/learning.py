@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from jlcm.compression.arithmetic import fast
 from jlcm.compression.adam import Adam
+from jlcm.compression.arithmetic import fast
 from jlcm.compression.method import Method
 from jlcm.compression.settings import SEED
 from jlcm.compression.solvers.draft import Draft, storable
@@ -24,8 +24,8 @@ SHARPNESS = 0.5  # λ
 BETAS = (20.0, 2.0)  # AdaRound's schedule (Nagel et al. 2020), after a warm-up with no λ.
 WARM_UP = 0.2
 _BATCH = 256
-# Adam's steps, summed over a run, so that few steps can travel as far as many.
 _EPSILON = 1e-4
+# Adam's steps, summed over a run, so that few steps can travel as far as many.
 _LOGIT_TRAVEL = 60.0
 _CODEWORD_TRAVEL = 1.0
 _TEMPERATURE = 0.5  # Of the first soft assignments: Q then starts close to W.

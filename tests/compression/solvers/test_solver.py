@@ -10,7 +10,7 @@ from jlcm.compression.solvers.kmeans import initialise
 from jlcm.compression.solvers.layer import describe_inputs, fit_matrix
 from jlcm.compression.solvers.statistics import Curvature, Statistics
 from jlcm.errors import InputError
-from jlcm.palette.layout import WIDTHS, Layout
+from jlcm.palette.layout import WIDTHS, Layout, Range
 
 CPU = torch.device("cpu")
 
@@ -148,6 +148,28 @@ def test_degenerate_matrices_come_back_close(make, calibrated):
     weight = make()
     known = statistics_of(torch.randn(512, weight.shape[1])) if calibrated else None
     assert error(fit(weight, 4, known), weight) < 0.02
+
+
+def test_mixing_a_convolutions_channels_spreads_its_outliers():
+    weight = (torch.randn(32, 64, 9) * torch.randn(32, 64, 1).exp()).flatten(1)
+
+    def rounded(mix):
+        layout = Layout(32, 576, 3, 16, column_scales=64, mix=mix)
+        inputs = describe_inputs([weight], layout, torch.ones(576))
+        return fit_matrix("layer", weight, layout, inputs, 0).palette.dense()
+
+    assert error(rounded(True), weight) < 0.6 * error(rounded(False), weight)
+
+
+def test_each_range_of_rows_is_fitted_at_its_own_width():
+    weight, known = torch.randn(200, 64), statistics_of(torch.randn(1024, 64))
+    ranges = [Range(40, 4, 32, trellis=True), Range(104, 2, 32, trellis=True)]
+    layout = Layout(200, 64, 6, 16, column_scales=64, mix=True, ranges=ranges)
+
+    fitted = fit_matrix("table", weight, layout, describe_inputs([weight], layout, known), 1)
+
+    errors = [error(fitted.palette.dense()[rows], weight[rows]) for rows, _ in layout.parts()]
+    assert errors == pytest.approx([0.0006, 0.0064, 0.087], rel=0.25)
 
 
 def test_a_zero_matrix_with_zero_inputs_stays_zero():
