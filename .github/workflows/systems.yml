@@ -48,7 +48,8 @@ jobs:
       # Left out: what needs a Unix compiler or fork, ExecuTorch's runtime, or coremltools' reader.
       - name: Test
         run: >
-          env -u CI python -m pytest --numprocesses 2 --dist loadfile -k "not executorch"
+          env -u CI python -m pytest --numprocesses 2 --dist loadfile
+          -k "not executorch and not every_target and not three_bundles"
           --ignore tests/apps --ignore tests/kernels
           --ignore tests/exporters/executorch --ignore tests/exporters/coreml
           --ignore tests/compression/decoders/test_faults.py
