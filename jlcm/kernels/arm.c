@@ -1,4 +1,4 @@
-/* CPU detection, and all but the multiplications, for both NEON kernels. */
+/* CPU detection, and all but the multiplications, for the NEON kernels. */
 #include "arm.h"
 
 #ifdef JLCM_NEON
@@ -9,6 +9,15 @@
 #endif
 
 enum { ARM32_NEON_FLAG = 1 << 12, ARM64_DOTPROD_FLAG = 1 << 20 }; /* in Linux's AT_HWCAP */
+enum { ARM64_I8MM_FLAG = 1 << 13 };                               /* in AT_HWCAP2 */
+
+#if defined(JLCM_ARM64) && defined(__APPLE__)
+static inline bool apple_has(const char *name) {
+    int present = 0;
+    size_t size = sizeof present;
+    return sysctlbyname(name, &present, &size, NULL, 0) == 0 && present;
+}
+#endif
 
 bool jlcm_arm_has_neon(void) {
 #ifdef __ARM_NEON
@@ -24,9 +33,17 @@ bool jlcm_arm_has_dotprod(void) {
 #elif defined(JLCM_ARM64) && defined(__linux__)
     return getauxval(AT_HWCAP) & ARM64_DOTPROD_FLAG;
 #elif defined(JLCM_ARM64) && defined(__APPLE__)
-    int present = 0;
-    size_t size = sizeof present;
-    return sysctlbyname("hw.optional.arm.FEAT_DotProd", &present, &size, NULL, 0) == 0 && present;
+    return apple_has("hw.optional.arm.FEAT_DotProd");
+#else
+    return false;
+#endif
+}
+
+bool jlcm_arm_has_i8mm(void) {
+#if defined(JLCM_ARM64) && defined(__linux__)
+    return jlcm_arm_has_dotprod() && getauxval(AT_HWCAP2) & ARM64_I8MM_FLAG;
+#elif defined(JLCM_ARM64) && defined(__APPLE__)
+    return jlcm_arm_has_dotprod() && apple_has("hw.optional.arm.FEAT_I8MM");
 #else
     return false;
 #endif
@@ -168,15 +185,17 @@ JLCM_NEON JLCM_INLINE void unpack_code(int bits, bool trellis, const jlcm_band *
                                        size_t blocks, jlcm_tile *restrict tile) {
     const size_t step = 16 * (size_t)jlcm_arm_planes(bits);
     for (size_t r = 0; r < JLCM_BAND; r++) {
-        for (size_t j = 0; j < blocks * JLCM_BLOCK; j += step) {
+        const jlcm_arm_table table = jlcm_arm_load_table(bits + trellis, band->codebooks[r]);
+        const uint8_t *const *rows = band->indices + r;
+        size_t byte = column / 8 * (size_t)bits;
+        for (size_t j = 0; j < blocks * JLCM_BLOCK; j += step, byte += step / 8 * (size_t)bits) {
             jlcm_arm_packed packed[JLCM_HISTORY + 1], *row = packed + JLCM_HISTORY;
             JLCM_UNROLL
             for (int i = trellis ? -JLCM_HISTORY : 0; i <= 0; i++) {
-                row[i] =
-                    jlcm_arm_load(bits, (band->indices + r)[i] + (column + j) / 8 * (size_t)bits);
+                row[i] = jlcm_arm_load(bits, rows[i] + byte);
             }
             int8x16_t planes[8];
-            jlcm_arm_decode(bits, trellis, band->codebooks[r], row, planes);
+            jlcm_arm_decode(bits, trellis, &table, row, planes);
             interleave(jlcm_arm_planes(bits), planes, &tile->weights[r][j]);
         }
     }

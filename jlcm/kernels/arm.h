@@ -15,9 +15,11 @@
 
 bool jlcm_arm_has_neon(void);
 bool jlcm_arm_has_dotprod(void);
+bool jlcm_arm_has_i8mm(void);
 void jlcm_arm_quantise(const float *x, const uint8_t *column_scale, bool mix, int8_t *values,
                        float *scales);
 void *jlcm_arm_arrange(const jlcm_span *span, int bits, void *arranged);
+void jlcm_arm_dotprod_dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]);
 void jlcm_arm_unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile);
 void jlcm_arm_store(const jlcm_sums *sums, const float *scales, float *output, size_t stride);
 
@@ -26,59 +28,85 @@ JLCM_INLINE int jlcm_arm_planes(int bits) {
     return bits == 1 || bits == 3 ? 8 : bits == 2 || bits == 6 ? 4 : bits <= 5 ? 2 : 1;
 }
 
-/* total + sum * scales */
-JLCM_NEON JLCM_INLINE float32x4_t jlcm_arm_add_scaled(float32x4_t total, int32x4_t sum,
+/* An integer sum starts from the bits of 1.5 * 2^23. While it stays within 2^22 of that, a float
+ * subtraction converts it exactly. The load keeps a move off the vector pipes, where a conversion
+ * would also count twice, so it is volatile. */
+JLCM_NEON JLCM_INLINE int32x4_t jlcm_arm_new_sum(void) {
+    static const int32x4_t start = {0x4b400000, 0x4b400000, 0x4b400000, 0x4b400000};
+    return *(const volatile int32x4_t *)&start;
+}
+
+JLCM_NEON JLCM_INLINE float32x4_t jlcm_arm_end_sum(int32x4_t sum) {
+    return vsubq_f32(vreinterpretq_f32_s32(sum), vdupq_n_f32(0x1.8p23f));
+}
+
+/* total + value * scales */
+JLCM_NEON JLCM_INLINE float32x4_t jlcm_arm_add_scaled(float32x4_t total, float32x4_t value,
                                                       float32x4_t scales) {
 #ifdef JLCM_ARM64
-    return vfmaq_f32(total, vcvtq_f32_s32(sum), scales);
+    return vfmaq_f32(total, value, scales);
 #else
-    return vmlaq_f32(total, vcvtq_f32_s32(sum), scales);
+    return vmlaq_f32(total, value, scales);
 #endif
 }
 
-/* The codewords at 16 indices. */
-JLCM_NEON JLCM_INLINE int8x16_t jlcm_arm_look_up(int bits, const int8_t *codebook,
-                                                 uint8x16_t indices) {
-    const int size = 1 << bits;
-    int8x8_t few = vdup_n_s8(0);
+/* A codebook. Up to 32 entries stay in registers, where 8 repeat to fill 16. Longer ones are read
+ * at each use. */
+typedef struct jlcm_arm_table {
+    int8x16x2_t entries;
+    const int8_t *codebook;
+} jlcm_arm_table;
+
+JLCM_NEON JLCM_INLINE jlcm_arm_table jlcm_arm_load_table(int bits, const int8_t *codebook) {
+    jlcm_arm_table table = {.codebook = codebook};
     if (bits <= 3) {
-        uint64_t entries = 0;
-        memcpy(&entries, codebook, (size_t)size);
-        few = vcreate_s8(entries);
+        uint64_t few = 0;
+        memcpy(&few, codebook, (size_t)1 << bits);
+        table.entries.val[0] = vcombine_s8(vcreate_s8(few), vcreate_s8(few));
+    } else if (bits <= 5) {
+        table.entries.val[0] = vld1q_s8(codebook);
+        table.entries.val[1] = vld1q_s8(codebook + (bits == 5 ? 16 : 0));
     }
+    return table;
+}
+
+/* The codewords at 16 positions. */
+JLCM_NEON JLCM_INLINE int8x16_t jlcm_arm_look_up(int bits, const jlcm_arm_table *table,
+                                                 uint8x16_t positions) {
+    const int size = 1 << bits;
+    const int8x16_t first = table->entries.val[0];
 #ifdef JLCM_ARM64
-    if (bits <= 4) {
-        return vqtbl1q_s8(bits == 4 ? vld1q_s8(codebook) : vcombine_s8(few, few), indices);
+    if (bits <= 5) {
+        return bits == 5 ? vqtbl2q_s8(table->entries, positions) : vqtbl1q_s8(first, positions);
     }
-    if (bits == 5) {
-        return vqtbl2q_s8(vld1q_s8_x2(codebook), indices);
-    }
-    int8x16_t found = vqtbl4q_s8(vld1q_s8_x4(codebook), indices);
+    int8x16_t found = vqtbl4q_s8(vld1q_s8_x4(table->codebook), positions);
     JLCM_UNROLL
     for (int start = 64; start < size; start += 64) {
-        found =
-            vqtbx4q_s8(found, vld1q_s8_x4(codebook + start), indices ^ vdupq_n_u8((uint8_t)start));
+        found = vqtbx4q_s8(found, vld1q_s8_x4(table->codebook + start),
+                           positions ^ vdupq_n_u8((uint8_t)start));
     }
     return found;
 #else
-    const int8x16_t all = vreinterpretq_s8_u8(indices);
+    const int8x16_t all = vreinterpretq_s8_u8(positions);
     const int8x8_t low = vget_low_s8(all), high = vget_high_s8(all);
     if (bits <= 3) {
-        return vcombine_s8(vtbl1_s8(few, low), vtbl1_s8(few, high));
+        return vcombine_s8(vtbl1_s8(vget_low_s8(first), low), vtbl1_s8(vget_low_s8(first), high));
     }
     if (bits == 4) {
-        const int8x8x2_t table = {{vld1_s8(codebook), vld1_s8(codebook + 8)}};
-        return vcombine_s8(vtbl2_s8(table, low), vtbl2_s8(table, high));
+        const int8x8x2_t two = {{vget_low_s8(first), vget_high_s8(first)}};
+        return vcombine_s8(vtbl2_s8(two, low), vtbl2_s8(two, high));
     }
     int8x8_t found_low = low, found_high = high; /* each lane is overwritten exactly once */
     JLCM_UNROLL
     for (int start = 0; start < size; start += 32) {
-        const int8_t *part = codebook + start;
-        const int8x8x4_t table = {
-            {vld1_s8(part), vld1_s8(part + 8), vld1_s8(part + 16), vld1_s8(part + 24)}};
+        const int8x16_t a = bits == 5 ? first : vld1q_s8(table->codebook + start);
+        const int8x16_t b =
+            bits == 5 ? table->entries.val[1] : vld1q_s8(table->codebook + start + 16);
+        const int8x8x4_t four = {
+            {vget_low_s8(a), vget_high_s8(a), vget_low_s8(b), vget_high_s8(b)}};
         const int8x8_t flip = vreinterpret_s8_u8(vdup_n_u8((uint8_t)start));
-        found_low = vtbx4_s8(found_low, table, low ^ flip);
-        found_high = vtbx4_s8(found_high, table, high ^ flip);
+        found_low = vtbx4_s8(found_low, four, low ^ flip);
+        found_high = vtbx4_s8(found_high, four, high ^ flip);
     }
     return vcombine_s8(found_low, found_high);
 #endif
@@ -137,15 +165,16 @@ JLCM_NEON JLCM_INLINE uint8x16_t jlcm_arm_positions(int bits, const jlcm_arm_pac
     case 4: return plane ? vsriq_n_u8(up & 0x10, own, 4) : vsliq_n_u8(own, up & 1, 4);
     case 5: return vsliq_n_u8(jlcm_arm_cut(5, low, plane), jlcm_arm_cut(5, above, plane) & 1, 5);
     }
-    /* Every other index makes room for its neighbour's top bit. */
+    /* Every other index makes room for its neighbour's top bit. At 2 bits, one more
+     * bit comes along, which the table's repetition absorbs. */
     const uint8x16_t kept = vdupq_n_u8(jlcm_even_indices(bits));
     const uint8x16_t pairs = plane % 2 ? vbslq_u8(kept, own >> (uint8_t)bits, up)
                                        : vbslq_u8(kept, own, up << (uint8_t)bits);
-    return pairs >> (uint8_t)(plane / 2 * 2 * bits) & (uint8_t)((2 << bits) - 1);
+    return pairs >> (uint8_t)(plane / 2 * 2 * bits) & (uint8_t)((1 << 2 * bits) - 1);
 }
 
 /* The planes of codewords of `row`, which in a trellis has the rows above it before it. */
-JLCM_NEON JLCM_INLINE void jlcm_arm_decode(int bits, bool trellis, const int8_t *codebook,
+JLCM_NEON JLCM_INLINE void jlcm_arm_decode(int bits, bool trellis, const jlcm_arm_table *table,
                                            const jlcm_arm_packed *row, int8x16_t *planes) {
     jlcm_arm_packed low = *row;
     if (trellis) {
@@ -160,7 +189,10 @@ JLCM_NEON JLCM_INLINE void jlcm_arm_decode(int bits, bool trellis, const int8_t 
         const uint8x16_t positions = trellis
                                          ? jlcm_arm_positions(bits, &low, row - 2, p)
                                          : jlcm_arm_cut(bits, &low, p) & (uint8_t)((1 << bits) - 1);
-        planes[p] = jlcm_arm_look_up(bits + trellis, codebook, positions);
+        planes[p] = jlcm_arm_look_up(!trellis    ? bits
+                                     : bits <= 2 ? 2 * bits
+                                                 : bits + 1,
+                                     table, positions);
     }
 }
 #endif

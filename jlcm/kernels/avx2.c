@@ -236,5 +236,5 @@ JLCM_AVX2 static void multiply(const jlcm_tile *tile, size_t blocks, const jlcm_
 }
 
 const jlcm_isa jlcm_avx2 = {"avx2", jlcm_x86_has_avx2, jlcm_x86_quantise, arrange, dot,
-                            unpack, multiply,          jlcm_x86_store};
+                            unpack, multiply,          jlcm_x86_store,    NULL};
 #endif

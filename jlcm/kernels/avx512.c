@@ -257,7 +257,13 @@ TARGET static void multiply(const jlcm_tile *tile, size_t blocks, const jlcm_pan
     }
 }
 
-const jlcm_isa jlcm_avx512 = {
-    "avx512", jlcm_x86_has_avx512, jlcm_x86_quantise, arrange, dot, unpack,
-    multiply, jlcm_x86_store};
+const jlcm_isa jlcm_avx512 = {"avx512",
+                              jlcm_x86_has_avx512,
+                              jlcm_x86_quantise,
+                              arrange,
+                              dot,
+                              unpack,
+                              multiply,
+                              jlcm_x86_store,
+                              NULL};
 #endif

@@ -8,6 +8,9 @@ static const jlcm_isa *const BEST_FIRST[] = {
     &jlcm_avx512,
     &jlcm_avx2,
 #elif defined(JLCM_ARM64)
+#ifdef JLCM_I8MM
+    &jlcm_neon_i8mm,
+#endif
     &jlcm_neon_dotprod,
     &jlcm_neon,
 #elif defined(JLCM_ARM32)

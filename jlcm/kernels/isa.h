@@ -13,6 +13,9 @@
 #define JLCM_X86
 #elif defined(__aarch64__)
 #define JLCM_ARM64
+#if __GNUC__ >= 10 || __clang_major__ >= 16
+#define JLCM_I8MM
+#endif
 #elif defined(__ARM_NEON) || (defined(__arm__) && defined(__linux__) && !defined(__clang__) &&     \
                               __ARM_ARCH >= 7 && defined(__ARM_FP))
 #define JLCM_ARM32
@@ -113,7 +116,7 @@ typedef struct jlcm_panel {
 
 /* Consecutive rows of a palette. Entries past `rows` repeat the last, so kernels may round up. */
 typedef struct jlcm_band {
-    const uint8_t *const *indices; /* of each row; in a trellis, from -JLCM_HISTORY on */
+    const uint8_t *const *indices; /* of each row, from -JLCM_HISTORY on */
     const int8_t *codebooks[JLCM_BAND];
     size_t rows;
     size_t columns;
@@ -155,9 +158,12 @@ typedef struct jlcm_isa {
                      size_t panel_count, jlcm_sums *sums);
     /* Write a whole band by a whole panel: output[token * stride + row], times the row's scale. */
     void (*store)(const jlcm_sums *sums, const float *scales, float *output, size_t stride);
+    /* Optional: put a block's values in the order that `multiply` wants. */
+    void (*reorder)(jlcm_panel_block *block);
 } jlcm_isa;
 
-extern const jlcm_isa jlcm_scalar, jlcm_avx2, jlcm_avx512, jlcm_neon, jlcm_neon_dotprod;
+extern const jlcm_isa jlcm_scalar, jlcm_avx2, jlcm_avx512, jlcm_neon, jlcm_neon_dotprod,
+    jlcm_neon_i8mm;
 
 const jlcm_isa *jlcm_current_isa(void);
 

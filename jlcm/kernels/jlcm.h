@@ -141,8 +141,9 @@ jlcm_status jlcm_attend(const jlcm_attention *attention, const jlcm_pool *pool);
 /* One line that explains a status. The string is static. */
 const char *jlcm_status_message(jlcm_status status);
 
-/* The instruction set in use: "avx512", "avx2", "neon-dotprod", "neon" or "scalar". It is the best
- * that the CPU has, unless the environment variable JLCM_ISA, read once, names another it has. */
+/* The instruction set in use: "avx512", "avx2", "neon-i8mm", "neon-dotprod", "neon" or "scalar". It
+ * is the best that the CPU has, unless the environment variable JLCM_ISA, read once, names another
+ * it has. */
 const char *jlcm_isa_name(void);
 
 /* The instruction sets that this CPU can run, best first; NULL after the last. */

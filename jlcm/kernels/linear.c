@@ -86,10 +86,13 @@ static void find_rows(const matrix *m, size_t first, const uint8_t **restrict fo
     for (size_t up = JLCM_HISTORY; up > 0; up--) {
         *found++ = first < up ? m->zeros : find_row(m, first - up);
     }
-    const bool in_place = first + JLCM_BAND <= m->rows_in_place;
-    for (size_t row = first; row < first + JLCM_BAND; row++) {
-        *found++ = in_place ? m->palette->indices + row * m->row_bytes
-                            : find_row(m, jlcm_min(row, m->palette->rows - 1));
+    const size_t end = first + JLCM_BAND;
+    size_t row = first;
+    for (; row < jlcm_min(end, m->rows_in_place); row++) {
+        *found++ = m->palette->indices + row * m->row_bytes;
+    }
+    for (; row < end; row++) {
+        *found++ = find_row(m, jlcm_min(row, m->palette->rows - 1));
     }
 }
 

@@ -23,7 +23,7 @@ TARGET JLCM_INLINE int32x4_t add_neighbours(int32x4_t low, int32x4_t high) {
 }
 
 /* One or two planes lie within one block, so there any lane may take any product. */
-TARGET JLCM_INLINE int32x4_t products(int planes, const int8x16_t *w, const int8x16_t *x) {
+TARGET JLCM_INLINE int32x4_t integer_products(int planes, const int8x16_t *w, const int8x16_t *x) {
     if (planes == 1) {
         const int16x8_t low = vmull_s8(vget_low_s8(w[0]), vget_low_s8(x[0]));
         return vpaddlq_s16(vmlal_s8(low, vget_high_s8(w[0]), vget_high_s8(x[0])));
@@ -41,7 +41,15 @@ TARGET JLCM_INLINE int32x4_t products(int planes, const int8x16_t *w, const int8
     return add_neighbours(low, high);
 }
 
+TARGET JLCM_INLINE float32x4_t products(int planes, const int8x16_t *w, const int8x16_t *x) {
+    return vcvtq_f32_s32(integer_products(planes, w, x));
+}
+
 #include "arm_dot.h"
+
+TARGET static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]) {
+    JLCM_FOR_CODE(band, dot_code, band, arranged, sums)
+}
 
 enum { VECTORS = ROWS /* of four tokens; by two rows, their sums fill half of the registers */ };
 
@@ -66,7 +74,8 @@ TARGET JLCM_INLINE void multiply_block(const jlcm_tile *tile, size_t first, size
     for (size_t i = 0; i < 2 * VECTORS; i++) {
         const size_t token = lane + i % VECTORS * 4;
         float *total = &sums->values[first + i / VECTORS][token];
-        vst1q_f32(total, jlcm_arm_add_scaled(vld1q_f32(total), add_neighbours(low[i], high[i]),
+        vst1q_f32(total, jlcm_arm_add_scaled(vld1q_f32(total),
+                                             vcvtq_f32_s32(add_neighbours(low[i], high[i])),
                                              vld1q_f32(block->scales + token)));
     }
 }
@@ -85,5 +94,6 @@ TARGET static void multiply(const jlcm_tile *tile, size_t blocks, const jlcm_pan
 }
 
 const jlcm_isa jlcm_neon = {"neon", jlcm_arm_has_neon, jlcm_arm_quantise, jlcm_arm_arrange,
-                            dot,    jlcm_arm_unpack,   multiply,          jlcm_arm_store};
+                            dot,    jlcm_arm_unpack,   multiply,          jlcm_arm_store,
+                            NULL};
 #endif

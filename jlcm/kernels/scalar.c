@@ -89,4 +89,4 @@ static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAN
     }
 }
 
-const jlcm_isa jlcm_scalar = {"scalar", available, quantise, arrange, dot, NULL, NULL, NULL};
+const jlcm_isa jlcm_scalar = {"scalar", available, quantise, arrange, dot, NULL, NULL, NULL, NULL};

@@ -57,9 +57,10 @@ def test_on_this_cpu(program, build, check):
 @pytest.mark.parametrize(
     ("build", "cpu", "check", "isas"),
     [
-        ("aarch64 clang", "neoverse-n1", [], ["neon-dotprod", "neon", "scalar"]),
-        ("aarch64 clang", "cortex-a53", ["fuzz"], ["neon", "scalar"]),
-        ("aarch64 gcc", "neoverse-n1", ["fuzz"], ["neon-dotprod", "neon", "scalar"]),
+        ("aarch64 clang", "max,sve=off", [], ["neon-i8mm", "neon-dotprod", "neon", "scalar"]),
+        ("aarch64 clang", "neoverse-n1", ["worked_example"], ["neon-dotprod", "neon", "scalar"]),
+        ("aarch64 clang", "cortex-a53", ["long_rows_and_many_tokens"], ["neon", "scalar"]),
+        ("aarch64 gcc", "max,sve=off", ["fuzz"], ["neon-i8mm", "neon-dotprod", "neon", "scalar"]),
         ("arm clang", "cortex-a7", [], ["neon", "scalar"]),
         ("arm gcc", "cortex-a7", ["fuzz"], ["neon", "scalar"]),
         ("arm gcc", "cortex-a9,neon=off", ["fuzz"], ["scalar"]),
