@@ -160,15 +160,7 @@ def _scored_merges(
 
 def _stages(scheme: _Scheme, adds_space: bool) -> dict[str, Any]:
     """What happens to a text before its pieces are merged, and to the pieces to give it back."""
-    splits = [
-        {
-            "type": "Split",
-            "pattern": {"Regex": _pattern(x)},
-            "behavior": "Isolated",
-            "invert": False,
-        }
-        for x in scheme.splits
-    ]
+    splits = [_split(pattern) for pattern in scheme.splits]
     if scheme.bytes:
         return {
             "normalizer": None,
@@ -191,8 +183,12 @@ def _stages(scheme: _Scheme, adds_space: bool) -> dict[str, Any]:
     }
 
 
-def _pattern(written: str) -> str:
-    return re.sub(r"\{([a-z]+)\}", lambda match: _known()["parts"][match[1]], written)
+def _split(written: str) -> dict[str, Any]:
+    # ExecuTorch's own tokenizer loses a text in which a split's pattern is not found.
+    if written == r"\p{N}":
+        return {"type": "Digits", "individual_digits": True}
+    regex = re.sub(r"\{([a-z]+)\}", lambda match: _known()["parts"][match[1]], written)
+    return {"type": "Split", "pattern": {"Regex": regex}, "behavior": "Isolated", "invert": False}
 
 
 def _replace(old: str, new: str) -> dict[str, Any]:

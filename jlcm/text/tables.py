@@ -20,7 +20,7 @@ def csv_rows(
 ) -> Iterator[tuple[str, dict[str, str]]] | None:
     """The rows under the first that `is_header` knows, or None if there is no such row."""
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # A cell can hold a whole book.
-    found = []
+    found: list[tuple[int, int, str]] = []
     for delimiter in "\t" if path.suffix.lower() == ".tsv" else _DELIMITERS:
         with suppress(csv.Error):
             rows = enumerate(islice(_reader(text, delimiter), _HEADING_ROWS))

@@ -8,6 +8,7 @@ from jlcm.text.messages import Conversation
 from jlcm.tokenizing.tokenizer import Tokenizer
 
 _TRIES = 8  # Of each field. A template may write reasoning, say, only in some places.
+_NOT_FIELDS = {"role", "content", "tool_call_id"}  # Most templates pair calls by order alone.
 
 
 def omitted_fields(tokenizer: Tokenizer, conversations: Iterable[Conversation]) -> list[str]:
@@ -33,7 +34,7 @@ def _without_each(conversation: Conversation) -> Iterator[tuple[str, Conversatio
     variables = conversation.variables
     for name in variables:
         yield name, Conversation(conversation, {k: v for k, v in variables.items() if k != name})
-    for name in {key for x in conversation for key in x if x[key]} - {"role", "content"}:
+    for name in {key for x in conversation for key in x if x[key]} - _NOT_FIELDS:
         messages = ({k: v for k, v in x.items() if k != name} for x in conversation)
         yield name, Conversation(messages, variables)
     for role in {x["role"] for x in conversation if x["content"]}:

@@ -83,6 +83,17 @@ def test_llama_cpp_still_gives_the_same_ids(tmp_path, pre):
     assert Tokenizer(assets_of(path)).encode(SAMPLE) == theirs.tokenize(SAMPLE.encode())
 
 
+@pytest.mark.parametrize("pre", ["smollm", "llama3", "tekken"])
+def test_executorchs_own_tokenizer_gives_the_same_ids(tmp_path, pre):
+    theirs = pytest.importorskip("pytorch_tokenizers").CppHFTokenizer()
+    assets = assets_of(merging_everything(tmp_path / "a.gguf", pre))
+    for name, content in assets.items():
+        (tmp_path / name).write_bytes(content)
+    theirs.load(str(tmp_path))
+    for text in (SAMPLE, "I'LL aB"):
+        assert theirs.encode(text, 0, 0) == Tokenizer(assets).encode(text, special=False)
+
+
 @pytest.mark.parametrize(("pre", "pieces"), [("llama-bpe", "abc"), ("smaug-bpe", "ab|c")])
 def test_a_whole_word_that_no_merge_reaches_is_one_token_where_the_model_says_so(
     tmp_path, pre, pieces
