@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from jlcm.errors import InputError, warn
@@ -27,6 +27,7 @@ _ANSWER = (
     *("output", "response", "completion", "answer", "answers", "solution", "assistant"),
     *("outputs", "target", "targets", "chosen"),
 )
+_PARTS = {*_TEXT, *_SYSTEM, *_REQUEST, *_DETAIL, *_ANSWER}
 _VARIABLES = {"tools": ("tools", "functions"), "documents": ("documents",)}
 
 
@@ -38,10 +39,16 @@ def _is_blank(value: Any) -> bool:
     return value in (None, "", [], {}) or (isinstance(value, float) and math.isnan(value))
 
 
-def has_layout(names: Iterable[Any]) -> bool:
-    known = set(map(_plain, names))
-    exchange = known.intersection(_REQUEST) and known.intersection(_ANSWER)
-    return bool(exchange or known.intersection((*_TURNS, *_TEXT, "chosen")))
+def _has(names: Iterable[Any], wanted: Iterable[str]) -> bool:
+    return not set(map(_plain, names)).isdisjoint(wanted)
+
+
+def _has_exchange(names: Collection[Any]) -> bool:
+    return _has(names, ["chosen"]) or (_has(names, _REQUEST) and _has(names, _ANSWER))
+
+
+def has_layout(names: Collection[Any]) -> bool:
+    return _has(names, (*_TURNS, *_TEXT)) or _has_exchange(names)
 
 
 class _Fields:
@@ -83,9 +90,9 @@ class DocumentReader:
             )
         # Data sets often have a text both whole and in parts.
         kept = document if isinstance(document, str) else "".join(x["content"] for x in document)
-        self._unused |= {
-            str(name) for name, x in fields.left.items() if not (isinstance(x, str) and x in kept)
-        }
+        for name, value in fields.left.items():
+            if not (_plain(name) in _PARTS and isinstance(value, str) and value in kept):
+                self._unused.add(str(name))
         return document
 
     def report(self, source: object) -> None:
@@ -98,12 +105,12 @@ class DocumentReader:
     def _document(self, fields: _Fields, place: str) -> Document | None:
         turns = fields.take(_TURNS, list)
         if turns is None:
-            if (text := fields.take(_TEXT[:1], str)) is not None:
+            names = _TEXT[:1] if _has_exchange(fields.left) else _TEXT
+            if (text := fields.take(names, str)) is not None:
                 return as_text(text)
             turns = _exchange(fields)
         if not turns:
-            text = fields.take(_TEXT, str)
-            return None if text is None and has_layout(fields.left) else as_text(text)
+            return None if has_layout(fields.left) else ""
         messages = [message_from(turn, place, self._unused) for turn in turns]
         if messages[0]["role"] != "system" and (system := fields.take(_SYSTEM, str)):
             messages.insert(0, {"role": "system", "content": as_text(system)})
@@ -118,12 +125,8 @@ def _exchange(fields: _Fields) -> list[Message]:
     request, detail, answer = (fields.take(names) for names in (_REQUEST, _DETAIL, _ANSWER))
     asked = _said("user", request, detail)
     answered = _said("assistant", answer)
-    if (
-        len(answered) > 1
-        and answered[0].get("role") != "assistant"
-        and answered[-2:-1] == asked[-1:]
-    ):
-        asked = []  # A chosen answer often comes with its whole conversation.
+    if answered[-2:-1] == asked[-1:]:  # A chosen answer often comes with its whole conversation.
+        asked = []
     earlier = []
     for turn in fields.take(["history"], list) or ():
         is_pair = isinstance(turn, list | tuple) and len(turn) == 2

@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -130,6 +131,15 @@ def test_run_reports_json_from_a_process_without_torch(compressed):
     assert len(result["tokens"]) == 5
     assert min(result[f"{phase}_tokens_per_second"] for phase in ("prefill", "decode")) > 0
     assert result["peak_bytes"] > 10 << 20
+
+
+@pytest.mark.filterwarnings("ignore:.*has no tokenizer")
+def test_compress_says_when_the_result_has_no_tokenizer(checkpoint, tmp_path, cli):
+    model = shutil.copytree(checkpoint, tmp_path / "in", ignore=lambda *_: ["tokenizer.json"])
+    output = cli("compress", model, "--alpha", 3, "--calibration", "none", "-o", tmp_path / "out")[
+        1
+    ]
+    assert "no tokenizer" in output
 
 
 def test_a_seed_makes_sampling_repeatable(compressed, cli):

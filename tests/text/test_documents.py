@@ -119,10 +119,12 @@ def test_what_is_not_used_is_named(tmp_path):
     parts = [{"type": "image"}, {"type": "text", "text": ASK}]
     records = [
         {"prompt": ASK, "chosen": ANSWER, "rejected": "No.", "score": 0, "note": None},
-        {"messages": [said("user", parts), ASSISTANT]},
+        {"messages": [said("user", parts), ASSISTANT], "grade": "A"},
+        {"content": ASK, "user": "zoe"},
     ]
-    with pytest.warns(JlcmWarning, match="a.jsonl: image parts, rejected, score;"):
-        assert read_documents(save(tmp_path / "a.jsonl", records)) == [[USER, ASSISTANT]] * 2
+    with pytest.warns(JlcmWarning, match="a.jsonl: grade, image parts, rejected, score, user;"):
+        documents = read_documents(save(tmp_path / "a.jsonl", records))
+    assert documents == [[USER, ASSISTANT], [USER, ASSISTANT], ASK]
 
 
 def test_a_table_of_no_known_layout_is_plain_text_with_a_warning(tmp_path):
