@@ -8,7 +8,8 @@ import torch
 import transformers
 
 from jlcm.assets import parse_config
-from jlcm.decoder import forward
+from jlcm.checkpoints.matching import origins_of
+from jlcm.decoder.config_reader import find_family
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.palette.layers import install, to_matrix
 from jlcm.palette.layout import Layout
@@ -16,6 +17,7 @@ from jlcm.palette.packing import pack
 from jlcm.palette.palette import Palette
 from jlcm.storage.folder import remember
 from jlcm.storage.record import Record
+from tests.families import CASES
 
 BASE = {
     "model_type": "llama",
@@ -111,7 +113,10 @@ def tokenizer_assets():
 
 
 def raw_config(family="llama3.2", **overrides):
-    return BASE | FAMILIES[family] | overrides
+    changes = (FAMILIES | CASES)[family]
+    # A family may spell a size in its own way, and only a Llama's reader knows of Llama's.
+    spellings = find_family(BASE | changes).spellings
+    return {key: x for key, x in BASE.items() if key not in spellings} | changes | overrides
 
 
 def random_palette(layout, column_scale=None):
@@ -140,12 +145,14 @@ def packed_decoder(family="llama3.2", widths=(4, 3, 2, 6, 8, 5, 1, 7), group_row
     config = parse_config(assets)
     shapes = config.shapes()
     weights = {
-        name: (torch.randn(shape) * 0.2 + name.endswith("norm.weight")).half()
+        name: (torch.randn(shape) * 0.2 + name.endswith(("norm.weight", "scalar"))).half()
         for name, shape in shapes.items()
         if len(shape) == 1
     }
     sets = [[name] for name in dict.fromkeys(["model.embed_tokens", config.head])]
-    sets += [names for layer in range(config.layers) for names in forward.shared_inputs(layer)]
+    groups = [group for group in config.input_sets() if group[0].role != "head"]
+    sets += [[linear.name for linear in group] for group in groups]
+    sets += [[table.name] for table in config.tables()[1:]]
     count = 0
     for number, names in enumerate(sets):
         shared = None
@@ -165,29 +172,40 @@ def packed_decoder(family="llama3.2", widths=(4, 3, 2, 6, 8, 5, 1, 7), group_row
     return remember(LanguageModel(config, weights, assets), Record("tiny", config.parameters, 4.0))
 
 
+def untrained(raw):
+    config = transformers.AutoConfig.for_model(**json.loads(json.dumps(raw)))
+    # transformers' default attention leaves out a cap on the scores.
+    options = {"attn_implementation": "eager"} if raw.get("attn_logit_softcapping") else {}
+    return transformers.AutoModelForCausalLM.from_config(config, **options).float().eval()
+
+
 def transformers_model(family="llama3.2", **overrides):
     """transformers' own implementation, with weights large enough for every part to matter."""
     torch.manual_seed(0)
-    config = transformers.AutoConfig.for_model(
-        **json.loads(json.dumps(raw_config(family, **overrides)))
-    )
-    model = transformers.AutoModelForCausalLM.from_config(config).eval()
+    model = untrained(raw_config(family, **overrides))
+    scalars = [x for name, x in model.named_buffers() if name.endswith("scalar")]
     with torch.no_grad():
-        for name, parameter in model.named_parameters():
-            spread = parameter.shape[-1] ** -0.5 if parameter.ndim == 2 else 0.2
-            parameter.copy_(torch.randn_like(parameter) * spread + name.endswith("norm.weight"))
+        for x in [*model.parameters(), *scalars]:
+            spread = x.shape[-1] ** -0.5 if x.ndim > 1 else 0.2
+            ones = x.ndim == 1 and bool((x == 1).all())
+            x.copy_(torch.randn_like(x) * spread + ones)
     return model
 
 
 def transformers_twin(model):
     """transformers' own implementation, holding the expanded weights of one of our decoders."""
-    config = transformers.AutoConfig.for_model(**json.loads(model.jlcm_assets["config.json"]))
-    twin = transformers.AutoModelForCausalLM.from_config(config).float().eval()
-    state = {
-        name: weight.dense() if isinstance(weight, Palette) else weight
-        for name, weight in model.weights().items()
-    }
-    twin.load_state_dict({"lm_head.weight": state["model.embed_tokens.weight"]} | state)
+    raw = json.loads(model.jlcm_assets["config.json"])
+    twin, weights = untrained(raw), model.weights()
+    state = twin.state_dict()
+    for name, origin in origins_of(raw).items():
+        # Reading only moves and scales, so reading known values shows how to undo it.
+        zeros = torch.zeros(origin.shape)
+        offset = origin.convert(zeros)
+        factor = origin.convert(zeros + 1) - offset
+        numbered = torch.arange(zeros.numel()).view_as(zeros).float()
+        places = ((origin.convert(numbered) - offset) / factor).round().long()
+        weight = weights[name].dense() if isinstance(weights[name], Palette) else weights[name]
+        state[origin.name].view(-1)[places] = (weight.float() - offset) / factor
     return twin
 
 

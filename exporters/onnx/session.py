@@ -31,6 +31,7 @@ def _options() -> onnxruntime.SessionOptions:
     options.add_session_config_entry("session.disable_prepacking", "1")
     if (threads := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
         options.intra_op_num_threads = int(threads)
+        options.add_session_config_entry("jlcm.threads", str(int(threads)))
     return options
 
 

@@ -1,5 +1,6 @@
 """What a language model adds to a bundle: its probes, and its sections of the manifest."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from jlcm.bundles.probes import PROBES
 from jlcm.bundles.reference import decoder_probes, self_check
 from jlcm.bundles.sampling import checkpoint_sampling
 from jlcm.decoder.language_model import LanguageModel
+from jlcm.decoder.state import all_states
 from jlcm.errors import warn
 from jlcm.planning.memory import bundle_plan, process_memory
 from jlcm.storage.folder import DECODER, record_of
@@ -20,7 +22,9 @@ from jlcm.tokenizing.tokenizer import Tokenizer
 def write_decoder(
     model: LanguageModel, backend: Backend, folder: Path, options: ExportOptions
 ) -> tuple[Exported, dict[str, Any]]:
+    plan, model = record_of(model).plan, model.within(options.context)
     config, assets = model.config, model.jlcm_assets
+    states = all_states(config, options.context, options.prefill_chunk)
     exported = backend.export_decoder(model, folder, options)
     decoder_probes(model, options).save(folder / PROBES)
     chat, check, stops = None, None, stop_ids(assets)
@@ -49,8 +53,10 @@ def write_decoder(
             "vocab_size": config.vocab_size,
             "kv_bits": options.kv_bits,
             "stop_ids": stops,
+            "state": [asdict(state) for state in states],
+            "rewinds_until": min(state.rewinds_until for state in states),
         },
         "chat": chat,
-        "plan": bundle_plan(memory, record_of(model).plan),
+        "plan": bundle_plan(memory, plan),
         "self_check": check,
     }

@@ -38,7 +38,8 @@ def decoder_probes(model: LanguageModel, options: ExportOptions, seed: int | Non
     if TOKENIZER in model.jlcm_assets:
         text = Tokenizer(model.jlcm_assets).encode(" ".join(random.permutation(_SENTENCES)))
         tokens[: len(text)] = np.minimum(text[:length], model.config.vocab_size - 1)
-    logits = model(torch.from_numpy(tokens)[None], last=min(length, DECODE_STEPS + 1)).logits
+    last = min(length, DECODE_STEPS + 1)
+    logits = model.within(options.context)(torch.from_numpy(tokens)[None], last=last).logits
     return Probes([tokens], list(logits[0].numpy()))
 
 

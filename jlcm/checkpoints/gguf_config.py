@@ -1,96 +1,93 @@
 """The Hugging Face config that a GGUF file's metadata stands for."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from jlcm.checkpoints.gguf_header import Header
-from jlcm.decoder.config_reader import MODEL_TYPES, decoder_config
-from jlcm.decoder.rope import llama3_frequencies
+from jlcm.checkpoints.gguf_header import Array, Header
+from jlcm.checkpoints.gguf_values import precision_of, read_rows
+from jlcm.checkpoints.tying import same_but_for_rounding
+from jlcm.decoder.config_reader import decoder_config, find_family
+from jlcm.decoder.families import families
+from jlcm.decoder.reading.family import Family, Gguf
+from jlcm.decoder.reading.gguf import Metadata, usual_config
 from jlcm.errors import InputError
 
-ROPE_FACTORS = "rope_freqs.weight"
-
-_SIZES = {
-    "block_count": "num_hidden_layers",
-    "context_length": "max_position_embeddings",
-    "embedding_length": "hidden_size",
-    "feed_forward_length": "intermediate_size",
-    "attention.head_count": "num_attention_heads",
-    "attention.layer_norm_rms_epsilon": "rms_norm_eps",
-}
-# These keep their meaning, so that the config reader can use them or refuse them by name.
-_OPTIONS = {
-    "attention.key_length": "head_dim",
-    "expert_count": "num_local_experts",
-    "attn_logit_softcapping": "attn_logit_softcapping",
-    "final_logit_softcapping": "final_logit_softcapping",
-    "attention.causal": "is_causal",
-}
-_SCALING = {
-    "rope.scaling.factor": "factor",
-    "rope.scaling.original_context_length": "original_max_position_embeddings",
-    "rope.scaling.yarn_attn_factor": "attention_factor",
-    "rope.scaling.yarn_beta_fast": "beta_fast",
-    "rope.scaling.yarn_beta_slow": "beta_slow",
-}
-_SCALING_LACKED = {"alpha": 0, "attn_factor": 1, "yarn_log_multiplier": 0, "yarn_ext_factor": 1}
-_LLAMA3_CONTEXT = 8192
+_LONGEST_LIST = 1024  # A setting has at most an item for each layer.
+_SAMPLED_ROWS = 16
 
 
-def gguf_config(header: Header) -> dict[str, Any]:
+def gguf_family(header: Header) -> tuple[Family, Gguf]:
     architecture = header.metadata.get("general.architecture")
+    known = {
+        name: (x, x.gguf) for x in families().values() if x.gguf for name in x.gguf.architectures
+    }
     if header.metadata.get("general.type") == "adapter":
         raise InputError(
             f"{header.path} is a LoRA adapter, not a whole model; merge it into its base with "
             "llama-export-lora, and pass the merged file"
         )
-    if architecture not in MODEL_TYPES:
+    if architecture not in known:
+        experts = bool(header.metadata.get(f"{architecture}.expert_count"))
         raise InputError(
-            f"{header.path} has the architecture {architecture!r}, which is not supported; "
-            f"use one of {', '.join(MODEL_TYPES)}"
+            f"{header.path} has the architecture {architecture!r}, "
+            f"{'a mixture of experts, ' * experts}which is not supported; "
+            f"use one of {', '.join(known)}"
         )
-    keys = {key.removeprefix(f"{architecture}."): value for key, value in header.metadata.items()}
-    if missing := [key for key in _SIZES if key not in keys]:
-        raise InputError(f"{header.path} lacks {architecture}.{missing[0]}; convert it again")
-    raw = {name: keys[key] for key, name in (_SIZES | _OPTIONS).items() if key in keys}
-    raw |= _architecture(header, architecture, keys) | _token_ids(keys)
-    raw["num_key_value_heads"] = keys.get("attention.head_count_kv", raw["num_attention_heads"])
-    raw.setdefault("head_dim", None)
-    raw["rope_parameters"] = {"rope_type": "default", "rope_theta": keys.get("rope.freq_base", 1e4)}
-    plain = decoder_config(raw)
-    raw["head_dim"] = plain.head_dim
-    if (rotated := keys.get("rope.dimension_count", plain.head_dim)) != plain.head_dim:
-        raise InputError(
-            f"{header.path} uses partial rotary embeddings ({rotated} of {plain.head_dim}), "
-            "which are not supported; use another model"
-        )
-    scaling = _scaling(header, keys)
-    if ROPE_FACTORS in header.tensors:
-        if scaling:
-            raise InputError(f"{header.path} has two rope scalings; pass the original model")
-        scaling = _llama3_scaling(header, np.array(plain.rope.frequencies))
-    raw["rope_parameters"] |= scaling
-    return raw
+    return known[architecture]
 
 
-def _architecture(header: Header, architecture: str, keys: dict[str, Any]) -> dict[str, Any]:
+def gguf_config(header: Header) -> dict[str, Any]:
+    (family, spelling), metadata = gguf_family(header), _metadata(header)
+    if metadata.take("pooling_type"):
+        raise InputError(
+            f"{header.path} is an embedding model (it sets pooling_type), and cannot write text; "
+            "use a model that generates text"
+        )
     embedding = header.tensors.get("token_embd.weight")
-    raw: dict[str, Any] = {
-        "model_type": architecture,
-        "vocab_size": embedding.shape[0] if embedding else header.vocabulary_size,
-        "tie_word_embeddings": "output.weight" not in header.tensors,
+    raw = usual_config(metadata) | _token_ids(header.metadata)
+    raw["model_type"], raw["tie_word_embeddings"] = family.model_type, _seems_tied(header)
+    raw["vocab_size"] = embedding.shape[0] if embedding else header.vocabulary_size
+    try:
+        raw = spelling.config(metadata, raw)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{header.path} has damaged settings ({error}); convert it again"
+        ) from error
+    decoder_config(raw)  # It has the better names for what is not supported.
+    metadata.refuse_unread(strict=not family.first_release)
+    return raw | {"architectures": [f"{find_family(raw).class_stem}ForCausalLM"]}
+
+
+def _metadata(header: Header) -> Metadata:
+    architecture = header.metadata["general.architecture"]
+    keys = {
+        key.removeprefix(f"{architecture}."): (
+            value.values() if isinstance(value, Array) and value.length <= _LONGEST_LIST else value
+        )
+        for key, value in header.metadata.items()
+        if key.startswith(f"{architecture}.")
     }
-    window = keys.get("attention.sliding_window") or None
-    # llama.cpp files Mistral under "llama".
-    if architecture == "mistral" or (architecture == "llama" and window):
-        raw |= {"model_type": "mistral", "sliding_window": window}
-    elif architecture != "qwen2":
-        raw["attention_bias"] = "blk.0.attn_q.bias" in header.tensors
-        if architecture == "llama":
-            raw["mlp_bias"] = "blk.0.ffn_up.bias" in header.tensors
-    return raw | {"architectures": [f"{raw['model_type'].capitalize()}ForCausalLM"]}
+    shapes = {name: info.shape for name, info in header.tensors.items()}
+    return Metadata(
+        str(header.path), architecture, keys, shapes, lambda x: header.tensors[x].values()
+    )
+
+
+def _seems_tied(header: Header) -> bool:
+    """Judged on a few rows, so that a plan is quick. Opening the file compares them all."""
+    table, head = (header.tensors.get(f"{name}.weight") for name in ("token_embd", "output"))
+    if table is None or head is None:
+        return head is None
+    if table.shape != head.shape or len(table.shape) != 2:
+        return False
+    if any(x.offset + x.stored_bytes() > x.path.stat().st_size for x in (table, head)):
+        return False  # Only the header has been fetched, or the file is cut.
+    rows = np.linspace(0, table.shape[0] - 1, _SAMPLED_ROWS).astype(int).tolist()
+    a, b = (np.concatenate([read_rows(x, row, 1) for row in rows]) for x in (table, head))
+    return same_but_for_rounding([(a, b)], precision_of(table), precision_of(head))
 
 
 def _token_ids(keys: dict[str, Any]) -> dict[str, Any]:
@@ -100,49 +97,3 @@ def _token_ids(keys: dict[str, Any]) -> dict[str, Any]:
         "bos_token_id": bos if isinstance(bos, int) else None,
         "eos_token_id": stops[0] if len(stops) == 1 else stops or None,
     }
-
-
-def _scaling(header: Header, keys: dict[str, Any]) -> dict[str, Any]:
-    for name, neutral in _SCALING_LACKED.items():
-        if keys.get(f"rope.scaling.{name}", neutral) != neutral:
-            raise InputError(
-                f"{header.path} sets rope.scaling.{name}, which is not supported; "
-                "pass the original model"
-            )
-    scaling = {name: keys[key] for key, name in _SCALING.items() if key in keys}
-    scaling.setdefault("factor", keys.get("rope.scale_linear", 0))  # The older key.
-    kind = keys.get("rope.scaling.type", "linear")
-    if kind == "none" or (kind == "linear" and scaling["factor"] in (0, 1)):
-        return {}
-    return scaling | {"rope_type": kind}
-
-
-def _llama3_scaling(header: Header, plain: np.ndarray) -> dict[str, Any]:
-    """GGUF stores what each frequency is divided by. Find the settings that give the same."""
-    info = header.tensors[ROPE_FACTORS]
-    divisors = info.values().astype(float) if info.shape == plain.shape else np.zeros(1)
-    if np.all(divisors == 1):
-        return {}
-    if np.all(np.isfinite(divisors) & (divisors >= 1)):
-        factor = float(divisors.max())
-        turns = _LLAMA3_CONTEXT * plain / (2 * math.pi)
-        kept = (factor / divisors - 1) / (factor - 1)
-        # Meta's own ramp, then the line through each two neighbours that differ.
-        ramps = [(1.0, 4.0)]
-        for i in np.flatnonzero(np.diff(kept) < 0):
-            width = float((turns[i] - turns[i + 1]) / (kept[i] - kept[i + 1]))
-            low = float(turns[i] - kept[i] * width)
-            ramps.append((low, low + width))
-        for low, high in ramps:
-            scaled = llama3_frequencies(plain, factor, _LLAMA3_CONTEXT, low, high)
-            if np.allclose(plain / scaled, divisors, rtol=1e-4):
-                return {
-                    "rope_type": "llama3",
-                    "factor": factor,
-                    "low_freq_factor": low,
-                    "high_freq_factor": high,
-                    "original_max_position_embeddings": _LLAMA3_CONTEXT,
-                }
-    raise InputError(
-        f"{ROPE_FACTORS} in {header.path} is not Llama 3's rope scaling; pass the original model"
-    )

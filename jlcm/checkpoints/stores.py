@@ -3,8 +3,8 @@
 No reader keeps a file mapped, so a tensor takes memory only while its caller holds it.
 """
 
+import math
 import pickle
-import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,16 +12,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import gguf
-import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor, nn
 
 from jlcm.checkpoints.files import names_in, shard_names, weight_entries
-from jlcm.checkpoints.gguf_config import ROPE_FACTORS
 from jlcm.checkpoints.gguf_header import Header, TensorInfo
-from jlcm.decoder.config import EMBEDDING, FINAL_NORM, DecoderConfig, block_prefix
+from jlcm.checkpoints.gguf_values import precision_of, read_rows, type_name
+from jlcm.checkpoints.tying import FLOAT_PRECISIONS
 from jlcm.errors import InputError
 from jlcm.text import read_bytes
 
@@ -31,37 +29,25 @@ _FLOATS = {
     "F32": torch.float32,
     "F64": torch.float64,
 }
-_GGUF_ENDS = {"token_embd": EMBEDDING, "output_norm": FINAL_NORM, "output": "lm_head"}
-_GGUF_LAYERS = {
-    "attn_norm": "input_layernorm",
-    "attn_q": "self_attn.q_proj",
-    "attn_k": "self_attn.k_proj",
-    "attn_v": "self_attn.v_proj",
-    "attn_output": "self_attn.o_proj",
-    "attn_q_norm": "self_attn.q_norm",
-    "attn_k_norm": "self_attn.k_norm",
-    "ffn_norm": "post_attention_layernorm",
-    "ffn_gate": "mlp.gate_proj",
-    "ffn_up": "mlp.up_proj",
-    "ffn_down": "mlp.down_proj",
-}
+_SLAB_ELEMENTS = 1 << 24
+_LARGEST_FLOAT32 = 1 << 30  # A quantized tensor of more elements is expanded to fp16.
 
 
 @dataclass(frozen=True)
-class Stored:
+class LazyTensor:
     shape: tuple[int, ...]
-    floating: bool  # Whether it has a floating-point type of 16 bits or more.
+    precision: float  # As in `FLOAT_PRECISIONS`, or 0 for a type that holds no plain weights.
     read: Callable[[], Tensor]  # A fresh copy on the CPU.
     file: Path | None
 
 
-def folder_tensors(folder: Path) -> dict[str, Stored]:
+def folder_tensors(folder: Path) -> dict[str, LazyTensor]:
     names = shard_names(folder, weight_entries(names_in(folder)))
     if not names:
         raise InputError(
             f"{folder} has no weights (model.safetensors or pytorch_model.bin); download them"
         )
-    tensors: dict[str, Stored] = {}
+    tensors: dict[str, LazyTensor] = {}
     for path in (folder / name for name in names):
         for name, stored in shard_tensors(path).items():
             if tensors.setdefault(name, stored) is not stored:
@@ -72,7 +58,7 @@ def folder_tensors(folder: Path) -> dict[str, Stored]:
     return tensors
 
 
-def shard_tensors(path: Path) -> dict[str, Stored]:
+def shard_tensors(path: Path) -> dict[str, LazyTensor]:
     if not path.exists():
         raise InputError(f"the shard {path} is missing; download it again")
     read_bytes(path, 64, whole=False)  # Names an LFS pointer, or a file that cannot be read.
@@ -88,7 +74,7 @@ def _opened(path: Path) -> Iterator[safe_open]:
         raise InputError(f"{path} is truncated or damaged ({error}); download it again") from error
 
 
-def _safetensors(path: Path) -> dict[str, Stored]:
+def _safetensors(path: Path) -> dict[str, LazyTensor]:
     def read(name: str) -> Tensor:
         with _opened(path) as file:
             return file.get_tensor(name)
@@ -96,7 +82,12 @@ def _safetensors(path: Path) -> dict[str, Stored]:
     with _opened(path) as file:
         slices = {name: file.get_slice(name) for name in file.offset_keys()}
         return {
-            name: Stored(tuple(x.get_shape()), x.get_dtype() in _FLOATS, partial(read, name), path)
+            name: LazyTensor(
+                tuple(x.get_shape()),
+                FLOAT_PRECISIONS.get(x.get_dtype(), 0),
+                partial(read, name),
+                path,
+            )
             for name, x in slices.items()
         }
 
@@ -121,21 +112,22 @@ def _unpickle(path: Path) -> dict[str, Tensor]:
     return state
 
 
-def _held(tensor: Tensor, fetch: Callable[[], Tensor], file: Path | None) -> Stored:
+def _held(tensor: Tensor, fetch: Callable[[], Tensor], file: Path | None) -> LazyTensor:
     def read() -> Tensor:
         return fetch().detach().to("cpu", copy=True, memory_format=torch.contiguous_format)
 
-    return Stored(tuple(tensor.shape), tensor.dtype in _FLOATS.values(), read, file)
+    kind = next((name for name, dtype in _FLOATS.items() if dtype == tensor.dtype), "")
+    return LazyTensor(tuple(tensor.shape), FLOAT_PRECISIONS.get(kind, 0), read, file)
 
 
-def _pickled(path: Path) -> dict[str, Stored]:
+def _pickled(path: Path) -> dict[str, LazyTensor]:
     def fetch(name: str) -> Tensor:
         return _unpickle(path)[name]
 
     return {str(name): _held(x, partial(fetch, name), path) for name, x in _unpickle(path).items()}
 
 
-def module_tensors(model: nn.Module) -> dict[str, Stored]:
+def module_tensors(model: nn.Module) -> dict[str, LazyTensor]:
     state = model.state_dict()
     for name, tensor in state.items():
         if tensor.is_meta:
@@ -143,33 +135,22 @@ def module_tensors(model: nn.Module) -> dict[str, Stored]:
     return {name: _held(tensor, tensor.detach, None) for name, tensor in state.items()}
 
 
-def gguf_tensors(header: Header, config: DecoderConfig) -> dict[str, Stored]:
-    tensors = {}
-    for stored_name, info in header.tensors.items():
+def gguf_tensors(header: Header) -> dict[str, LazyTensor]:
+    for info in header.tensors.values():
         info.require_present()
-        name = _hugging_face_name(stored_name)
-        paired = config.model_type in ("llama", "mistral") and re.search(r"\.[qk]_proj\.", name)
-        read = partial(_read_gguf, info, config.head_dim if paired else None)
-        if stored_name != ROPE_FACTORS:
-            tensors[name] = Stored(info.shape, True, read, info.path)
-    return tensors
+    return {
+        name: LazyTensor(info.shape, precision_of(info), partial(_read_gguf, info), info.path)
+        for name, info in header.tensors.items()
+    }
 
 
-def _hugging_face_name(name: str) -> str:
-    layer, _, parameter = name.rpartition(".")
-    if layer in _GGUF_ENDS:
-        return f"{_GGUF_ENDS[layer]}.{parameter}"
-    match = re.fullmatch(r"blk\.(\d{1,9})\.(\w+)", layer)
-    if match and match[2] in _GGUF_LAYERS:
-        return f"{block_prefix(int(match[1]))}{_GGUF_LAYERS[match[2]]}.{parameter}"
-    return name
-
-
-def _read_gguf(info: TensorInfo, head_dim: int | None) -> Tensor:
-    with np.errstate(invalid="ignore"):  # A NaN is reported later, with its tensor's name.
-        tensor = torch.from_numpy(info.values())
-    tensor = tensor.to(_FLOATS.get(gguf.GGMLQuantizationType(info.kind).name, torch.float32))
-    if head_dim is None:
-        return tensor
-    # llama.cpp rotates neighbouring rows (2i, 2i + 1), and transformers (i, i + head_dim / 2).
-    return tensor.unflatten(0, (-1, head_dim // 2, 2)).transpose(1, 2).reshape(info.shape)
+def _read_gguf(info: TensorInfo) -> Tensor:
+    count = math.prod(info.shape)
+    expanded = torch.float32 if count <= _LARGEST_FLOAT32 else torch.float16
+    tensor = torch.empty(info.shape, dtype=_FLOATS.get(type_name(info), expanded))
+    if len(info.shape) == 1:
+        return tensor.copy_(torch.from_numpy(info.values()))
+    rows = max(1, _SLAB_ELEMENTS * len(tensor) // count)
+    for start in range(0, len(tensor), rows):
+        tensor[start : start + rows] = torch.from_numpy(read_rows(info, start, rows))
+    return tensor

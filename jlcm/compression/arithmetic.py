@@ -11,6 +11,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from jlcm.decoder.layers import Norm
 from jlcm.decoder.torch_ops import TorchOps
 from jlcm.errors import InputError
 from jlcm.palette.palette import Palette
@@ -65,8 +66,8 @@ class FastOps(TorchOps):
             self.matrices[name] = fast(dense.to(device))
         return self.matrices[name]
 
-    def norm(self, name: str, x: Tensor) -> Tensor:
-        return fast(super().norm(name, x.float()))
+    def norm(self, norm: Norm, x: Tensor) -> Tensor:
+        return fast(super().norm(norm, x.float()))
 
     def multiply(self, name: str, x: Tensor) -> Tensor:
         return torch.nn.functional.linear(fast(x), self.matrix(name, x.device))

@@ -1,16 +1,28 @@
 """The architecture of a decoder, and the names and shapes of its tensors. Needs no torch."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
 
-from jlcm.decoder.rope import Rope
+from jlcm.decoder.layers import (
+    Attention,
+    Body,
+    Branch,
+    Layer,
+    LayerEmbedding,
+    Linear,
+    Norm,
+    Shapes,
+    Table,
+)
 
 EMBEDDING = "model.embed_tokens"
 FINAL_NORM = "model.norm"
+HEAD = "lm_head"
 
-
-def block_prefix(layer: int) -> str:
-    return f"model.layers.{layer}."
+B = TypeVar("B", bound=Body)
 
 
 @dataclass(frozen=True)
@@ -18,67 +30,106 @@ class DecoderConfig:
     """Everything that the decoder's arithmetic depends on."""
 
     model_type: str
-    vocab_size: int
-    hidden_size: int
-    intermediate_size: int
-    layers: int
-    heads: int
-    kv_heads: int
-    head_dim: int
-    norm_eps: float
-    rope: Rope
+    embedding: Table
+    blocks: tuple[Layer, ...]
+    final_norm: Norm
     max_context: int
     tied: bool
-    qkv_bias: bool
-    o_bias: bool
-    mlp_bias: bool
-    qk_norm: bool
-    windows: tuple[int | None, ...]  # For each layer, how many tokens a query sees, itself too.
+    positions: Table | None = None  # Learned, and added to the embedding.
+    layer_embedding: LayerEmbedding | None = None
+    logit_cap: float | None = None  # Logits become cap · tanh(logit / cap).
+
+    @property
+    def vocab_size(self) -> int:
+        return self.embedding.rows
+
+    @property
+    def hidden_size(self) -> int:
+        return self.embedding.columns
+
+    @property
+    def layers(self) -> int:
+        return len(self.blocks)
 
     @property
     def head(self) -> str:
         """The layer that produces logits."""
-        return EMBEDDING if self.tied else "lm_head"
+        return EMBEDDING if self.tied else HEAD
 
-    def block_shapes(self, layer: int) -> dict[str, tuple[int, ...]]:
-        hidden, inner = self.hidden_size, self.intermediate_size
-        queries, keys = self.heads * self.head_dim, self.kv_heads * self.head_dim
-        linears = {
-            "self_attn.q_proj": (queries, hidden, self.qkv_bias),
-            "self_attn.k_proj": (keys, hidden, self.qkv_bias),
-            "self_attn.v_proj": (keys, hidden, self.qkv_bias),
-            "self_attn.o_proj": (hidden, queries, self.o_bias),
-            "mlp.gate_proj": (inner, hidden, self.mlp_bias),
-            "mlp.up_proj": (inner, hidden, self.mlp_bias),
-            "mlp.down_proj": (hidden, inner, self.mlp_bias),
-        }
-        norms = {"input_layernorm": hidden, "post_attention_layernorm": hidden}
-        if self.qk_norm:
-            norms |= {"self_attn.q_norm": self.head_dim, "self_attn.k_norm": self.head_dim}
-        shapes: dict[str, tuple[int, ...]] = {f"{name}.weight": (n,) for name, n in norms.items()}
-        for name, (rows, columns, bias) in linears.items():
-            shapes[f"{name}.weight"] = (rows, columns)
-            if bias:
-                shapes[f"{name}.bias"] = (rows,)
-        return {block_prefix(layer) + name: shape for name, shape in shapes.items()}
+    def branches(self) -> Iterator[Branch]:
+        return (branch for layer in self.blocks for branch in layer.branches)
 
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Every tensor, by its Hugging Face name. A tied embedding appears once."""
-        table = (self.vocab_size, self.hidden_size)
-        shapes: dict[str, tuple[int, ...]] = {f"{EMBEDDING}.weight": table}
-        for layer in range(self.layers):
-            shapes |= self.block_shapes(layer)
-        return shapes | {f"{FINAL_NORM}.weight": (self.hidden_size,), f"{self.head}.weight": table}
+    def bodies(self, kind: type[B]) -> list[B]:
+        return [branch.body for branch in self.branches() if isinstance(branch.body, kind)]
+
+    def tables(self) -> list[Table]:
+        extra = self.layer_embedding and self.layer_embedding.table
+        return [table for table in (self.embedding, self.positions, extra) if table]
+
+    def input_sets(self) -> list[list[Linear]]:
+        """The linear layers, but for a tied head, grouped by the input that they read."""
+        first = [[self.layer_embedding.projection]] if self.layer_embedding else []
+        last = [] if self.tied else [[Linear(HEAD, self.vocab_size, self.hidden_size, "head")]]
+        return first + [group for layer in self.blocks for group in layer.linears()] + last
+
+    @cached_property
+    def linears(self) -> dict[str, Linear]:
+        return {linear.name: linear for group in self.input_sets() for linear in group}
+
+    @cached_property
+    def residual_writers(self) -> frozenset[str]:
+        """The linear layers whose output is added to the residual stream as it is."""
+        return frozenset(x.body.output().name for x in self.branches() if x.after is None)
+
+    @cached_property
+    def last_readers(self) -> dict[int, int]:
+        """For each layer whose keys and values later ones read, the last of those."""
+        return {x.source: x.layer for x in self.bodies(Attention) if x.source is not None}
+
+    @cached_property
+    def widest(self) -> int:
+        """The most columns of any activation within a block."""
+        groups = (group for layer in self.blocks for group in layer.linears())
+        return max(max(linear.rows, linear.columns) for group in groups for linear in group)
+
+    def block_shapes(self, layer: int) -> Shapes:
+        return self.blocks[layer].shapes()
+
+    @cached_property
+    def _parts(self) -> list[Shapes]:
+        first = self.embedding.shapes()
+        for extra in filter(None, (self.positions, self.layer_embedding)):
+            first |= extra.shapes()
+        last = self.final_norm.shapes()
+        if not self.tied:
+            last |= self.linears[HEAD].shapes()
+        return [first, *(layer.shapes() for layer in self.blocks), last]
+
+    def shapes(self) -> Shapes:
+        """Every tensor, named as a Llama's would be. A tied embedding appears once."""
+        return {name: shape for part in self._parts for name, shape in part.items()}
 
     def parts(self) -> list[list[str]]:
         """The tensors' names in the sets that are read and stored together.
 
-        They are the embedding, then each block, then the final norm with an untied head.
+        They are the embeddings, then each block, then the final norm with an untied head.
         """
-        blocks = [list(self.block_shapes(layer)) for layer in range(self.layers)]
-        ending = [FINAL_NORM] if self.tied else [FINAL_NORM, self.head]
-        return [[f"{EMBEDDING}.weight"], *blocks, [f"{name}.weight" for name in ending]]
+        return [list(part) for part in self._parts]
 
-    @property
+    @cached_property
     def parameters(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes().values())
+
+    def within(self, context: int) -> "DecoderConfig":
+        """The model as a bundle of this context runs it, less what acts only beyond that."""
+
+        def revised(branch: Branch) -> Branch:
+            if not isinstance(body := branch.body, Attention):
+                return branch
+            window = body.window if body.window and body.window < context else None
+            growth = body.growth if body.growth and body.growth[1] < context else None
+            body = replace(body, rope=body.rope.at(context), window=window, growth=growth)
+            return replace(branch, body=body)
+
+        blocks = (replace(x, branches=tuple(map(revised, x.branches))) for x in self.blocks)
+        return replace(self, blocks=tuple(blocks))

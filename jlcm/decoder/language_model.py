@@ -18,7 +18,7 @@ class Output(NamedTuple):
 
 
 class LanguageModel(nn.Module):
-    """Weights, packed or dense, under their Hugging Face names.
+    """Weights, packed or dense, under the names of `config.shapes()`.
 
     `jlcm_assets` holds the files that travel with them, by name: the config and the tokenizer.
     """
@@ -49,6 +49,10 @@ class LanguageModel(nn.Module):
     def weights(self) -> dict[str, Weight]:
         """The keys are those of `config.shapes()`."""
         return weights_of(self)
+
+    def within(self, context: int) -> "LanguageModel":
+        """The same weights, run as a bundle of this context runs them."""
+        return LanguageModel(self.config.within(context), self.weights(), self.jlcm_assets)
 
     def forward(self, input_ids: Tensor, cache: Cache | None = None, last: int = 0) -> Output:
         """Logits [batch, tokens, vocabulary] for every token, or only for the `last` few."""

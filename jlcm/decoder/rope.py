@@ -1,6 +1,7 @@
-"""Rotary position embeddings, with the scalings that Llama, Mistral and Qwen use."""
+"""Rotary position embeddings, and the ways in which they are stretched."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,34 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Rope:
-    """Position p turns the pair (i, i + head_dim / 2) by p · frequencies[i] radians."""
+    """Position p turns the pair (i, i + head_dim / 2) by p · frequencies[i] radians.
+
+    A pair that does not turn has a frequency of 0.
+    """
 
     frequencies: tuple[float, ...]
-    gain: float = 1.0  # Multiplies both cos and sin. Only YaRN sets it.
+    gains: tuple[float, ...]  # Multiply both cos and sin.
+    # Beyond this many tokens, that rope serves the whole sequence.
+    longer: "tuple[int, Rope] | None" = None
+
+    @classmethod
+    def of(cls, head_dim: int, frequencies: Sequence[float] = (), gain: float = 1.0) -> "Rope":
+        """The first pairs turn at `frequencies`, and the others are left alone."""
+        still = head_dim // 2 - len(frequencies)
+        return cls((*frequencies, *[0.0] * still), (*[gain] * len(frequencies), *[1.0] * still))
+
+    def at(self, length: int) -> "Rope":
+        """The one rope for a sequence of this length."""
+        if self.longer and length > self.longer[0]:
+            return self.longer[1]
+        return Rope(self.frequencies, self.gains)
 
     def tables(self, positions: int) -> tuple[np.ndarray, np.ndarray]:
         """cos and sin, each float32 [positions, head_dim / 2]."""
-        steps = np.arange(positions, dtype=np.float32)[:, None]
-        angles = steps * np.array(self.frequencies, dtype=np.float32)
-        return np.cos(angles) * np.float32(self.gain), np.sin(angles) * np.float32(self.gain)
+        rope, steps = self.at(positions), np.arange(positions, dtype=np.float32)[:, None]
+        angles = steps * np.array(rope.frequencies, dtype=np.float32)
+        gains = np.array(rope.gains, dtype=np.float32)
+        return np.cos(angles) * gains, np.sin(angles) * gains
 
 
 def plain_frequencies(head_dim: int, theta: float) -> np.ndarray:

@@ -1,25 +1,38 @@
 """The decoder's operations on torch tensors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from jlcm.decoder import recurrence
 from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.layers import Activation, Attention, Convolution, DeltaRule, Norm
+from jlcm.errors import InputError
 from jlcm.palette.palette import Palette, Weight
+
+ACTIVATIONS: dict[Activation, Callable[[Tensor], Tensor]] = {
+    "silu": functional.silu,
+    "gelu": partial(functional.gelu, approximate="tanh"),
+    "sigmoid": torch.sigmoid,
+    "identity": lambda x: x,
+}
 
 
 @dataclass
 class Cache:
-    """Each layer's rotated keys and values, as [batch, kv_heads, tokens, head_dim]."""
+    """The state of a batch. Rotated keys and values are [batch, kv_heads, tokens, head_dim]."""
 
     capacity: int = 0  # Tokens to make room for at once, so that decoding copies nothing.
     layers: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    states: dict[tuple[int, str], Tensor] = field(default_factory=dict)  # By layer and kind.
+    embedded: int = 0  # Tokens that were given a learned position.
     _buffers: dict[int, Tensor] = field(default_factory=dict)
 
-    def length(self, layer: int = 0) -> int:
+    def length(self, layer: int) -> int:
         return self.layers[layer][0].shape[2] if layer in self.layers else 0
 
     def extend(self, layer: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,12 +72,25 @@ class TorchOps:
 
     def embed(self, name: str, tokens: Tensor) -> Tensor:
         table = self.weights[f"{name}.weight"]
-        return table.rows(tokens) if isinstance(table, Palette) else table[tokens].float()
+        # A table stays where it is, and only the rows that are wanted go to the tokens' device.
+        ids = tokens.to((table.indices if isinstance(table, Palette) else table).device)
+        rows = table.rows(ids) if isinstance(table, Palette) else table[ids].float()
+        return rows.to(tokens.device)
 
-    def norm(self, name: str, x: Tensor) -> Tensor:
-        weight = self.dense(f"{name}.weight", x)
-        runs = x.unflatten(-1, (-1, len(weight)))
-        return functional.rms_norm(runs, weight.shape, weight, self.config.norm_eps).flatten(-2)
+    def positions(self, tokens: Tensor) -> Tensor:
+        start, count = self.cache.embedded if self.cache else 0, tokens.shape[1]
+        if self.cache:
+            self.cache.embedded += count
+        positions = self.tree[0] if self.tree else torch.arange(start, start + count)
+        if int(positions.max()) >= (limit := self.config.max_context):
+            raise InputError(f"the model has only {limit} positions; give it fewer tokens")
+        return positions.to(tokens.device).expand_as(tokens)
+
+    def norm(self, norm: Norm, x: Tensor) -> Tensor:
+        runs, vectors = x.unflatten(-1, (-1, norm.width)), [self.dense(n, x) for n in norm.shapes()]
+        if norm.centred:
+            return functional.layer_norm(runs, [norm.width], *vectors, eps=norm.eps).flatten(-2)
+        return functional.rms_norm(runs, [norm.width], *vectors, eps=norm.eps).flatten(-2)
 
     def project(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
         return [self.linear(name, x) for name in names]
@@ -79,33 +105,97 @@ class TorchOps:
             return weight.linear(x)
         return functional.linear(x, weight.to(x))
 
-    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        config = self.config
-        q, k, v = (x.unflatten(-1, (-1, config.head_dim)).transpose(1, 2) for x in (q, k, v))
-        start = self.cache.length(layer) if self.cache else 0
-        end = start + q.shape[2]
+    def attend(self, attention: Attention, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        q, k, v = (x.unflatten(-1, (-1, attention.head_dim)).transpose(1, 2) for x in (q, k, v))
+        tokens, writes = q.shape[2], attention.source is None
+        end = self.cache.length(attention.owner) + tokens * writes if self.cache else tokens
+        start = end - tokens
         positions, visible = self.tree or (torch.arange(end), None)
-        cos, sin = (torch.from_numpy(t)[positions[start:]].to(q) for t in config.rope.tables(end))
+        tables = attention.rope.tables(int(positions.max()) + 1)
+        cos, sin = (torch.from_numpy(table)[positions[start:]].to(q) for table in tables)
         q, k = rotate(q, cos, sin), rotate(k, cos, sin)
+        if attention.growth:
+            strength, period = attention.growth
+            q = q * (1 + strength * (positions[start:, None] // period).log1p()).to(q)
         if self.cache:
-            k, v = self.cache.extend(layer, k, v)
-        window = config.windows[layer] or end
-        if start > 0 or window < end:
+            cache, owner = self.cache, attention.owner
+            k, v = cache.extend(owner, k, v) if writes else cache.layers[owner]
+        window = attention.window or end
+        if start > 0 or window < end or attention.cap:
             distance = positions[start:, None] - positions
             near = (distance >= 0) & (distance < window)
-            visible = (near if visible is None else near & visible).to(q.device)
-        if q.shape[2] == 1 and visible is not None:
-            # Heads that share keys ask as one, so that decoding reads the cache once.
-            together = q.reshape(len(q), config.kv_heads, -1, config.head_dim)
-            y = functional.scaled_dot_product_attention(together, k, v, visible)
-            return y.flatten(1)[:, None]
-        y = functional.scaled_dot_product_attention(
-            q, k, v, visible, is_causal=visible is None, enable_gqa=True
-        )
-        return y.transpose(1, 2).flatten(2)
+            visible = near if visible is None else near & visible
+        mask = None if visible is None else visible.to(q.device)
+        return _weighted_values(attention, q, k, v, mask).transpose(1, 2).flatten(2)
 
-    def gate(self, gate: Tensor, up: Tensor) -> Tensor:
-        return functional.silu(gate) * up
+    def convolve(self, convolution: Convolution, x: Tensor) -> Tensor:
+        weight, *bias = (self.dense(name, x) for name in convolution.shapes())
+        taps = weight.view(convolution.channels, -1)
+        step = partial(recurrence.convolve, taps=taps)
+        y = self._with_state((convolution.layer, "convolution"), step, x)
+        return ACTIVATIONS[convolution.activation](y + bias[0] if bias else y)
+
+    def recur(self, rule: DeltaRule, qkv: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        def unit(x: Tensor) -> Tensor:
+            x = x.unflatten(-1, (rule.key_heads, -1))
+            x = x * (x.square().sum(-1, keepdim=True) + 1e-6).rsqrt()
+            return x.repeat_interleave(rule.value_heads // rule.key_heads, dim=2)
+
+        def step(*inputs: Tensor, past: Tensor | None) -> tuple[Tensor, Tensor]:
+            q, k, v, decay, rate = (x.transpose(1, 2) for x in inputs)
+            y, state = recurrence.delta_rule(q, k, v, decay, rate, past)
+            return y.transpose(1, 2).flatten(2), state
+
+        q, k, v = qkv.float().split(rule.widths, dim=-1)
+        a_log, dt_bias = (self.dense(name, q) for name in rule.decay_names)
+        decay = -a_log.exp() * functional.softplus(a.float() + dt_bias)
+        heads = (unit(q) * rule.key_dim**-0.5, unit(k), v.unflatten(-1, (rule.value_heads, -1)))
+        return self._with_state((rule.layer, "recurrent"), step, *heads, decay, b.float().sigmoid())
+
+    def _with_state(
+        self, key: tuple[int, str], step: Callable[..., tuple[Tensor, Tensor]], *inputs: Tensor
+    ) -> Tensor:
+        if self.tree:  # No mask parts the sequences here, so each is run from its start.
+            visible = self.tree[1]
+            paths = [row.nonzero()[:, 0] for row in visible[visible.sum(0) == 1]]
+            outputs = [step(*(x[:, path] for x in inputs), past=None)[0] for path in paths]
+            y = outputs[0].new_empty(*inputs[0].shape[:2], outputs[0].shape[2])
+            for path, output in zip(paths, outputs, strict=True):
+                y[:, path] = output
+            return y
+        states = self.cache.states if self.cache else {}
+        y, states[key] = step(*inputs, past=states.get(key))
+        return y
+
+    def gate(self, activation: Activation, gate: Tensor, up: Tensor | None) -> Tensor:
+        y = ACTIVATIONS[activation](gate)
+        return y if up is None else y * up
 
     def add(self, x: Tensor, y: Tensor) -> Tensor:
         return x + y
+
+    def scale(self, factor: float | str, x: Tensor) -> Tensor:
+        return x * (self.dense(factor, x) if isinstance(factor, str) else factor)
+
+    def cap(self, limit: float, x: Tensor) -> Tensor:
+        return (x.float() / limit).tanh() * limit
+
+    def columns(self, start: int, end: int, x: Tensor) -> Tensor:
+        return x[..., start:end]
+
+
+def _weighted_values(
+    attention: Attention, q: Tensor, k: Tensor, v: Tensor, visible: Tensor | None
+) -> Tensor:
+    """All are [batch, heads, tokens, head_dim]. With no mask, attention is causal."""
+    attend = partial(functional.scaled_dot_product_attention, scale=attention.scale)
+    if attention.cap and visible is not None:
+        scores = q.unflatten(1, (attention.kv_heads, -1)) @ k[:, :, None].mT
+        scores = (scores.float() * (attention.scale / attention.cap)).tanh() * attention.cap
+        weights = scores.masked_fill(~visible, -torch.inf).softmax(-1).to(v)
+        return (weights @ v[:, :, None]).flatten(1, 2)
+    if q.shape[2] == 1 and visible is not None:
+        # Heads that share keys ask as one, so that decoding reads the cache once.
+        together = q.reshape(len(q), attention.kv_heads, -1, attention.head_dim)
+        return attend(together, k, v, visible).reshape(q.shape)
+    return attend(q, k, v, visible, is_causal=visible is None, enable_gqa=True)

@@ -1,7 +1,7 @@
 """One way to ask for predictions, whether from torch weights or from a bundle's runtime."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -119,15 +119,18 @@ class TorchPredictor:
         for start, layer in track(steps, "evaluating"):
             group = packs[start : start + size]
             if layer == 0:
-                states = [forward.embed(ends, pack.tokens) for pack in group]
+                states = [
+                    forward.embed(replace(ends, tree=pack.tree()), config, pack.tokens)
+                    for pack in group
+                ]
             ops = self._ops(parts[layer + 1])
             for number, pack in enumerate(group):
                 ops.tree = pack.tree()
                 states[number] = forward.block(ops, config, layer, states[number])
             if layer == config.layers - 1:
-                for pack, x in zip(group, states, strict=True):
+                for pack, stream in zip(group, states, strict=True):
                     wanted = [place for read in pack.reads for place in read]
-                    logits = forward.head(ends, config, x[:, wanted])[0].float()
+                    logits = forward.head(ends, config, stream.x[:, wanted])[0].float()
                     yield from logits.log_softmax(-1).split([len(read) for read in pack.reads])
 
 

@@ -3,32 +3,33 @@
 from collections.abc import Collection, Mapping
 
 from jlcm.backends.contract import Constraints
-from jlcm.decoder import forward
-from jlcm.decoder.config import EMBEDDING, DecoderConfig
+from jlcm.decoder.config import DecoderConfig
 from jlcm.palette.layout import MIX_WIDTH
 from jlcm.planning.allocation import Budget, Matrix
 from jlcm.storage.sizes import FILE_OVERHEAD, stored_bytes
 
 # With no data, a rule of thumb for each role's loss per weight at equal relative error. It follows
 # the order that the survey finds in SmolLM2-135M, with more for the layers that error feedback
-# would have helped most.
+# would have helped most. Positions and the controls of a recurrence are few, and felt everywhere.
 _ROLE_SENSITIVITY = {
-    "q_proj": 0.5,
-    "k_proj": 1.5,
-    "v_proj": 6.0,
-    "o_proj": 1.5,
-    "gate_proj": 0.8,
-    "up_proj": 1.2,
-    "down_proj": 1.5,
-    "embed_tokens": 0.2,
-    "lm_head": 4.0,
+    "query": 0.5,
+    "key": 1.5,
+    "value": 6.0,
+    "output": 1.5,
+    "gate": 0.8,
+    "up": 1.2,
+    "down": 1.5,
+    "control": 50.0,
+    "table": 0.2,
+    "positions": 50.0,
+    "head": 4.0,
 }
 
 
-def input_sets(config: DecoderConfig) -> list[list[str]]:
+def _input_sets(config: DecoderConfig) -> list[list[str]]:
     """Every matrix's layer, grouped by the input that it reads."""
-    blocks = [names for layer in range(config.layers) for names in forward.shared_inputs(layer)]
-    return [[EMBEDDING], *blocks] + ([] if config.tied else [[config.head]])
+    tables = [[table.name] for table in config.tables()]
+    return tables + [[linear.name for linear in group] for group in config.input_sets()]
 
 
 def decoder_budget(
@@ -39,7 +40,7 @@ def decoder_budget(
 ) -> Budget:
     """`skipped` and `pinned` name weights that stay dense or have a set width."""
     dense, matrices = config.shapes(), []
-    for layers in input_sets(config):
+    for layers in _input_sets(config):
         names = [f"{layer}.weight" for layer in layers if f"{layer}.weight" not in skipped]
         for name in names:
             rows, columns = dense.pop(name)
@@ -61,7 +62,13 @@ def decoder_budget(
 
 
 def typical_sensitivity(config: DecoderConfig, budget: Budget) -> dict[str, float]:
+    roles: dict[str, str] = {x.name: x.role for x in config.linears.values()} | {
+        config.head: "head"
+    }
+    if config.positions:
+        roles[config.positions.name] = "positions"
+
     def role(name: str) -> str:
-        return "lm_head" if name == f"{config.head}.weight" else name.split(".")[-2]
+        return roles.get(name.removesuffix(".weight"), "table")
 
     return {m.name: _ROLE_SENSITIVITY[role(m.name)] * m.rows * m.columns for m in budget.matrices}

@@ -6,9 +6,11 @@ from typing import Any
 
 from jlcm.assets import CONFIG
 from jlcm.checkpoints.foreign import refuse_diffusers_part
+from jlcm.checkpoints.language import read_decoder_config, unwrapped
 from jlcm.checkpoints.source import has_tokenizer, has_weights, hub_address, locate, read_config
 from jlcm.compression.method import Method
-from jlcm.decoder.config_reader import MODEL_TYPES, decoder_config
+from jlcm.decoder.config_reader import decoder_config
+from jlcm.decoder.families import families
 from jlcm.errors import InputError
 from jlcm.networks.architectures import family_of
 from jlcm.planning.decoders import decoder_subject
@@ -33,8 +35,10 @@ def is_decoder(source: Any) -> bool:
             return False
         refuse_diffusers_part(raw)
         return True
+    source = unwrapped(source)
     generates = any(base.__name__.endswith("ForCausalLM") for base in type(source).__mro__)
-    return generates and getattr(getattr(source, "config", None), "model_type", "") in MODEL_TYPES
+    family = families().get(getattr(getattr(source, "config", None), "model_type", ""))
+    return generates and family is not None and family.first_release
 
 
 def name_of(model: Any) -> str | None:
@@ -52,7 +56,7 @@ def subject_from_config(
     path: Path, name: str | None, request: Request, patterns: Patterns, layout: str
 ) -> Subject:
     """A located language model, whose weights need not be there."""
-    config = decoder_config(read_config(path))
+    config = decoder_config(read_decoder_config(path))
     # A lone config stands for a real model, which has a tokenizer.
     tokenizer = has_tokenizer(path) or not has_weights(path)
     return decoder_subject(name or path.name, config, tokenizer, request, patterns, layout)
@@ -69,5 +73,6 @@ def subject_of(model: Any, request: Request, example: Any) -> Subject:
         return network_subject(network, request)
     if path is not None:
         return subject_from_config(path, name_of(model), request, Patterns(), Method.layout)
+    model = unwrapped(model)
     config = decoder_config(model.config.to_dict())
     return decoder_subject(type(model).__name__, config, True, request, Patterns(), Method.layout)

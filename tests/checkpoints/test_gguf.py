@@ -142,7 +142,7 @@ def test_the_tokenizer_template_and_stop_ids_come_from_the_metadata(path, pre, o
 @pytest.mark.parametrize(
     ("amend", "named"),
     [
-        (lambda writer: writer.add_string("general.architecture", "gemma2"), "gemma2"),
+        (lambda writer: writer.add_string("general.architecture", "falcon"), "falcon"),
         (lambda writer: writer.add_type("adapter"), "LoRA"),
         (lambda writer: writer.add_expert_count(8), "mixture of experts"),
         (lambda writer: writer.add_rope_dimension_count(8), "partial rotary"),

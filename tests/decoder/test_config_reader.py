@@ -4,7 +4,8 @@ import pytest
 import transformers
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-from jlcm.decoder.config_reader import MODEL_TYPES, decoder_config
+from jlcm.decoder.config_reader import decoder_config
+from jlcm.decoder.layers import Attention
 from jlcm.errors import InputError
 from tests.factories import raw_config
 
@@ -14,20 +15,6 @@ LLAMA3 = raw_config("llama3.2")["rope_scaling"]
 
 def reference(raw):
     return transformers.AutoConfig.for_model(**copy.deepcopy(raw))
-
-
-@pytest.mark.parametrize("model_type", MODEL_TYPES)
-@pytest.mark.parametrize("given", [{}, {"num_attention_heads": 64}], ids=["bare", "more heads"])
-def test_absent_keys_take_transformers_defaults(model_type, given):
-    raw = {"model_type": model_type} | given
-    ours, theirs = decoder_config(raw), reference(raw)
-    assert (ours.vocab_size, ours.hidden_size) == (theirs.vocab_size, theirs.hidden_size)
-    assert (ours.layers, ours.kv_heads) == (theirs.num_hidden_layers, theirs.num_key_value_heads)
-    assert ours.intermediate_size == theirs.intermediate_size
-    assert ours.head_dim == getattr(theirs, "head_dim", 4096 // theirs.num_attention_heads)
-    assert (ours.norm_eps, ours.tied) == (theirs.rms_norm_eps, theirs.tie_word_embeddings)
-    assert ours.max_context == theirs.max_position_embeddings
-    assert set(ours.windows) == {getattr(theirs, "sliding_window", None)}
 
 
 @pytest.mark.parametrize("spelling", ["rope_scaling", "rope_parameters"])
@@ -49,20 +36,21 @@ def test_scaled_ropes_match_transformers(spelling, rope, others):
     raw = raw_config("llama1", head_dim=64, **{spelling: rope}, **others)
     theirs = reference(raw)
     frequencies, gain = ROPE_INIT_FUNCTIONS[theirs.rope_parameters["rope_type"]](theirs)
-    ours = decoder_config(raw).rope
+    ours = decoder_config(raw).bodies(Attention)[0].rope
     assert ours.frequencies == pytest.approx(frequencies.tolist(), rel=1e-5)
-    assert ours.gain == pytest.approx(gain)
+    assert ours.gains[0] == pytest.approx(gain)
 
 
 def test_layer_types_choose_the_layers_with_a_window():
     raw = raw_config("mistral", layer_types=["sliding_attention", "full_attention"])
-    assert decoder_config(raw).windows == (24, None)
+    assert [x.window for x in decoder_config(raw).bodies(Attention)] == [24, None]
 
 
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ({"model_type": "gemma2"}, "gemma2"),
+        ({"model_type": "falcon"}, "falcon"),
+        ({"model_type": "mixtral", "num_local_experts": 8}, "mixtral.*mixture of experts"),
         ({"model_type": ["llama"]}, "model_type"),
         ({"hidden_act": "gelu"}, "activation.*gelu"),
         ({"partial_rotary_factor": 0.5}, "partial rotary"),
@@ -75,7 +63,7 @@ def test_layer_types_choose_the_layers_with_a_window():
         ({"is_causal": False}, "both directions"),
         ({"layer_types": ["linear_attention"] * 2}, "linear_attention"),
         ({"architectures": ["LlamaForSequenceClassification"]}, "SequenceClassification"),
-        ({"auto_map": {"AutoModelForCausalLM": "modeling.Mine"}}, "auto_map"),
+        ({"architectures": ["MyForCausalLM"], "auto_map": {"AutoModel": "my.Model"}}, "auto_map"),
         ({"quantization_config": {"quant_method": "awq"}}, "awq"),
         ({"num_hidden_layers": 10**9}, "num_hidden_layers.*limit of 1,024"),
         ({"num_key_value_heads": 3}, "multiple"),

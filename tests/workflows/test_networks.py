@@ -127,7 +127,7 @@ def test_an_architecture_exports_to_every_target_packed_and_right(name, tmp_path
         ({"architectures": ["NoForImageClassification"]}, "no usable model class"),
         ({"depths": [10**9, 1]}, "limit of 1024"),
         ({"depths": [1, 2]}, "lacks resnet"),
-        ({"architectures": ["GPT2LMHeadModel"], "model_type": "gpt2"}, "'gpt2' is not supported"),
+        ({"architectures": ["OPTForCausalLM"], "model_type": "opt"}, "'opt' is not supported"),
     ],
 )
 def test_a_checkpoint_that_cannot_be_used_is_refused(cli, classifier, tmp_path, change, message):

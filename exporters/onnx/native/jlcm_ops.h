@@ -17,7 +17,8 @@ struct OrtSessionOptions;
 struct OrtStatus;
 
 /* ONNX Runtime calls this when the library is registered. An app that links the library
- * statically hands the runtime a pointer to it instead. */
+ * statically hands the runtime a pointer to it instead. A host that sets the number of intra-op
+ * threads should first give the same number as the session's config entry "jlcm.threads". */
 JLCM_OPS_EXPORT struct OrtStatus *RegisterCustomOps(struct OrtSessionOptions *options,
                                                     const struct OrtApiBase *base);
 

@@ -12,6 +12,12 @@ typedef struct custom_op {
     OrtStatus *(*create)(const OrtApi *, const OrtKernelInfo *, size_t outputs, void **kernel);
 } custom_op;
 
+/* An operator as one session has it. */
+typedef struct registered_op {
+    custom_op op;
+    size_t threads;
+} registered_op;
+
 static const char *name(const OrtCustomOp *op) {
     return ((const custom_op *)op)->name;
 }
@@ -50,7 +56,12 @@ static int memory_type(const OrtCustomOp *op, size_t index) {
 
 static OrtStatus *create(const OrtCustomOp *op, const OrtApi *api, const OrtKernelInfo *info,
                          void **kernel) {
-    return ((const custom_op *)op)->create(api, info, output_count(op), kernel);
+    const registered_op *self = (const registered_op *)op;
+    OrtStatus *status = self->op.create(api, info, output_count(op), kernel);
+    if (!status && self->threads) {
+        ((node *)*kernel)->threads = self->threads;
+    }
+    return status;
 }
 
 #define CALLBACKS(compute)                                                                         \
@@ -97,17 +108,23 @@ OrtStatus *RegisterCustomOps(OrtSessionOptions *options, const struct OrtApiBase
     if (!api) {
         return base->GetApi(1)->CreateStatus(ORT_FAIL, "jlcm: this ONNX Runtime is too old");
     }
+    const size_t count = sizeof OPERATORS / sizeof *OPERATORS;
+    registered_op *ops = malloc(count * sizeof *ops);
+    size_t threads = 0;
     OrtCustomOpDomain *domain = NULL;
-    OrtStatus *status = api->CreateCustomOpDomain("jlcm", &domain);
-    for (size_t i = 0; !status && i < sizeof OPERATORS / sizeof *OPERATORS; i++) {
-        status = api->CustomOpDomain_Add(domain, &OPERATORS[i].callbacks);
-    }
+    OrtStatus *status = ops ? jlcm_read_threads(api, options, &threads)
+                            : api->CreateStatus(ORT_FAIL, "jlcm: out of memory");
     if (!status) {
-        /* Its few bytes are never freed: sessions borrow it, and nothing says when they end. */
-        status = api->AddCustomOpDomain(options, domain);
+        status = api->CreateCustomOpDomain("jlcm", &domain);
     }
-    if (status && domain) {
+    for (size_t i = 0; !status && i < count; i++) {
+        ops[i] = (registered_op){OPERATORS[i], threads};
+        status = api->CustomOpDomain_Add(domain, &ops[i].op.callbacks);
+    }
+    /* These few bytes are never freed: sessions borrow them, and nothing says when they end. */
+    if (status || (status = api->AddCustomOpDomain(options, domain))) {
         api->ReleaseCustomOpDomain(domain);
+        free(ops);
     }
     return status;
 }

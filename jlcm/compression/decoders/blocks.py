@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
-from jlcm.compression.decoders.data_free import guess_energy
+from jlcm.compression.decoders.data_free import guess_energies
 from jlcm.compression.decoders.paper import SamplingCalibrator, reordered_block, response_of
 from jlcm.compression.decoders.sequential import Calibrator
 from jlcm.compression.decoders.survey import Survey
@@ -16,7 +17,6 @@ from jlcm.compression.solvers.statistics import Statistics
 from jlcm.decoder.config import EMBEDDING, DecoderConfig
 from jlcm.palette.layout import Layout
 from jlcm.palette.palette import Weight
-from jlcm.planning.decoder_budget import input_sets
 from jlcm.storage.record import Record
 
 
@@ -55,17 +55,21 @@ class BlockFitter:
             if name not in self.layouts
         }
 
+        guessed = cache(partial(guess_energies, self.config, part, original, self.weights))
+        tables = [table.name for table in self.config.tables()]
+
         def fit_layers(layers: Sequence[str], statistics: Statistics | None) -> None:
             names = [f"{layer}.weight" for layer in layers if f"{layer}.weight" in self.layouts]
             if not names:
                 return
             matrices = [original[name].to(self.device) for name in names]
-            known = statistics or guess_energy(self.config, layers[0], self.weights, original)
+            known = statistics or guessed()[layers[0]]
             inputs = describe_inputs(matrices, self.layouts[names[0]], known, self.method)
-            if isinstance(self.calibrator, SamplingCalibrator) and layers[0] != EMBEDDING:
+            if isinstance(self.calibrator, SamplingCalibrator) and layers[0] not in tables:
                 inputs = replace(inputs, samples=self.calibrator.samples)
             for name, matrix in zip(names, matrices, strict=True):
-                layout, response = self.layouts[name], response_of(name, original, self.device)
+                layout = self.layouts[name]
+                response = response_of(self.config, name, original, self.device)
                 grams = self.survey.grams.get(name)
                 fitted = fit_matrix(
                     name, matrix, layout, inputs, self.rounds, self.method, response, grams
@@ -74,12 +78,13 @@ class BlockFitter:
                 self.record.errors[name] = fitted.error
                 self.record.histograms[name] = fitted.histogram
 
-        if part == 0:
-            fit_layers([EMBEDDING], self.survey.tied)  # No flow reaches the head in time.
+        for table in tables if part == 0 else ():
+            # No flow reaches a tied head in time.
+            fit_layers([table], self.survey.tied if table == EMBEDDING else None)
         if self.calibrator is not None:
             self.calibrator.run(part, original, compressed, fit_layers)
-        elif part > 0:
-            for layers in input_sets(self.config):
-                if f"{layers[0]}.weight" in original:
-                    fit_layers(layers, None)
+        else:
+            for group in self.config.input_sets():
+                if f"{group[0].name}.weight" in original:
+                    fit_layers([linear.name for linear in group], None)
         return {name: compressed[name] for name in original}

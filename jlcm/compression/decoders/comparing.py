@@ -47,16 +47,25 @@ class Reading:
         return forward.head(self.ops, self.ops.config, self.states[None, tokens])[0]
 
 
+def last_states(
+    config: DecoderConfig, parts: Parts, windows: Windows, device: torch.device, label: str
+) -> Tensor:
+    """The last block's output, [windows, length, hidden], with one block in memory."""
+    ops = FastOps(config, parts(0))
+    streams = [forward.embed(ops, config, windows.tokens[x].to(device)) for x in windows.slices()]
+    for layer in track(range(config.layers), label):
+        ops = FastOps(config, parts(layer + 1))
+        for number, stream in enumerate(streams):
+            streams[number] = forward.block(ops, config, layer, stream)
+    return torch.cat([stream.x for stream in streams])
+
+
 def read_text(
     config: DecoderConfig, parts: Parts, windows: Windows, device: torch.device
 ) -> Reading:
-    table = FastOps(config, parts(0))
-    states = [forward.embed(table, windows.tokens[batch]).to(device) for batch in windows.slices()]
-    for layer in track(range(config.layers), "reading held-out text"):
-        ops = FastOps(config, parts(layer + 1))
-        states = [forward.block(ops, config, layer, x) for x in states]
+    states = last_states(config, parts, windows, device, "reading held-out text")
     ending = _HeadOps(config, {**(parts(0) if config.tied else {}), **parts(config.layers + 1)})
-    return Reading(torch.cat(states)[windows.real.to(device)], ending)
+    return Reading(states[windows.real.to(device)], ending)
 
 
 def compare_readings(original: Reading, compressed: Reading) -> Comparison:

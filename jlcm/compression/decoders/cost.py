@@ -32,9 +32,8 @@ def expected_seconds(
     weights = config.parameters
     operations = float(_DATA_FREE_COST * weights)
     if effort is not None:
-        widths = [config.hidden_size] * 3 + [config.intermediate_size]
-        squares = config.layers * sum(width**2 for width in widths)
-        cubes = config.layers * sum(width**3 for width in widths)
+        widths = [group[0].columns for layer in config.blocks for group in layer.linears()]
+        squares, cubes = (sum(width**power for width in widths) for power in (2, 3))
         # Surveying is three passes, calibrating two with two Hessians, and distilling three.
         products = effort.calibration_tokens * 2 * (weights + squares)
         products += (effort.survey_tokens + effort.distillation_tokens) * 3 * weights
@@ -47,8 +46,6 @@ def expected_seconds(
 def distillation_bytes(config: DecoderConfig, effort: Effort, device: torch.device) -> int:
     """Distillation is the one step that cannot stream: gradients cross every block."""
     item = fast_dtype(device).itemsize
-    activations = (
-        4 * WINDOW * config.layers * (14 * config.hidden_size + 6 * config.intermediate_size)
-    )
+    activations = 4 * WINDOW * config.layers * (14 * config.hidden_size + 6 * config.widest)
     teacher = (4 + item) * effort.distillation_tokens * config.hidden_size
     return item * config.parameters + activations + teacher + OVERHEAD

@@ -13,15 +13,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from jlcm.compression.arithmetic import FastOps, fast
+from jlcm.compression.decoders.comparing import last_states
 from jlcm.compression.decoders.windows import Windows
 from jlcm.compression.distillation import Changes, rescaled
 from jlcm.compression.efforts import Effort
 from jlcm.decoder import forward
-from jlcm.decoder.config import FINAL_NORM, DecoderConfig
+from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.layers import Norm
 from jlcm.decoder.torch_ops import TorchOps
 from jlcm.palette.mixing import mix
 from jlcm.palette.palette import Palette, Weight
-from jlcm.progress import track
 
 _RATE_AT_ZERO_BITS = 0.015  # Halved for each bit a weight, as the errors to be undone are.
 _STEP_TOKENS = 512
@@ -72,8 +73,8 @@ class _StudentOps(TorchOps):
     def dense(self, name: str, like: Tensor) -> Tensor:
         return self.tuned(self.weights[name]).to(like)  # type: ignore[arg-type]
 
-    def norm(self, name: str, x: Tensor) -> Tensor:
-        return super().norm(name, x.float())
+    def norm(self, norm: Norm, x: Tensor) -> Tensor:
+        return super().norm(norm, x.float())
 
     def _row_scale(self, palette: Palette) -> Tensor:
         scale, layout = self.tuned(palette.row_scale), palette.layout
@@ -113,14 +114,12 @@ def teacher_states(
     config: DecoderConfig, weights: Mapping[str, Tensor], windows: Windows, device: torch.device
 ) -> Tensor:
     """What the original's head reads, [windows, length, hidden], with one block in memory."""
-    table = FastOps(config, {name: weights[name] for name in config.parts()[0]})
-    states = [forward.embed(table, windows.tokens[batch]).to(device) for batch in windows.slices()]
-    for layer in track(range(config.layers), "running the original"):
-        ops = FastOps(config, {name: weights[name] for name in config.block_shapes(layer)})
-        for number, x in enumerate(states):
-            states[number] = forward.block(ops, config, layer, x)
-    ending = FastOps(config, weights)
-    return torch.cat([ending.norm(FINAL_NORM, x) for x in states])
+
+    def part(number: int) -> dict[str, Tensor]:
+        return {name: weights[name] for name in config.parts()[number]}
+
+    states = last_states(config, part, windows, device, "running the original")
+    return FastOps(config, weights).norm(config.final_norm, states)
 
 
 def _backpropagate(
@@ -133,7 +132,9 @@ def _backpropagate(
     gradients = []
     for piece, wanted in zip(states.detach().split(size), teacher[real].split(size), strict=True):
         logits = forward.head(ops, config, piece.requires_grad_())
-        target = functional.linear(wanted, teacher_head).softmax(-1, dtype=torch.float32)
+        taught = functional.linear(wanted, teacher_head)
+        taught = taught if config.logit_cap is None else ops.cap(config.logit_cap, taught)
+        target = taught.softmax(-1, dtype=torch.float32)
         logits.backward(logits.detach().softmax(-1).sub_(target).div_(_STEP_TOKENS))
         gradients.append(piece.grad)
     states.backward(torch.cat(gradients))

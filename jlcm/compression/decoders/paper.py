@@ -10,7 +10,9 @@ from jlcm.compression.method import Method
 from jlcm.compression.solvers.clustering import describe_rows, order_rows
 from jlcm.compression.solvers.learning import Response, Samples
 from jlcm.compression.solvers.statistics import Statistics
-from jlcm.decoder.config import DecoderConfig, block_prefix
+from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.layers import Attention, Linear, Mlp
+from jlcm.decoder.torch_ops import ACTIVATIONS
 
 _SAMPLES = 8192
 
@@ -18,37 +20,48 @@ _SAMPLES = 8192
 def reordered_block(
     config: DecoderConfig, layer: int, block: Mapping[str, Tensor], method: Method
 ) -> dict[str, Tensor]:
-    """The same function, with gate and up reordered into down, and v into o within each head.
+    """The same function, with an MLP's neurons reordered, and the values within each head.
 
-    Other rows feed a rotary embedding or the residual sum, and stay where they are.
+    Other rows feed a rotary embedding, a state or the residual sum, and stay where they are.
     """
-    prefix, block = block_prefix(layer), dict(block)
+    block = dict(block)
 
-    def described(name: str) -> Tensor:
-        return describe_rows(block[f"{prefix}{name}.weight"], method.layout == "hybrid")
+    def described(linear: Linear) -> Tensor:
+        return describe_rows(block[f"{linear.name}.weight"], method.layout == "hybrid")
 
-    def permute(name: str, order: Tensor, axis: int) -> None:
-        for key in (f"{prefix}{name}.weight", f"{prefix}{name}.bias"):
-            if key in block and axis < block[key].ndim:
+    def permute(linear: Linear, order: Tensor, axis: int) -> None:
+        for key in linear.shapes():
+            if axis < block[key].ndim:
                 block[key] = block[key].index_select(axis, order.to(block[key].device))
 
-    both = torch.cat([described("mlp.gate_proj"), described("mlp.up_proj")], dim=1)
-    neurons = order_rows(both, method.clustering)
-    for name, axis in (("gate", 0), ("up", 0), ("down", 1)):
-        permute(f"mlp.{name}_proj", neurons, axis)
-    heads = described("self_attn.v_proj").split(config.head_dim)
-    within = torch.stack([order_rows(head, method.clustering) for head in heads])
-    readers = within.repeat_interleave(config.heads // config.kv_heads, dim=0)
-    for name, orders, axis in (("v", within, 0), ("o", readers, 1)):
-        starts = torch.arange(len(orders))[:, None] * config.head_dim
-        permute(f"self_attn.{name}_proj", (orders + starts).flatten(), axis)
+    for body in (branch.body for branch in config.blocks[layer].branches):
+        if isinstance(body, Mlp):
+            neurons = order_rows(torch.cat([*map(described, body.inputs())], 1), method.clustering)
+            for linear in body.inputs():
+                permute(linear, neurons, 0)
+            permute(body.output(), neurons, 1)
+        elif isinstance(body, Attention) and body.projected == "qkv":
+            if layer in config.last_readers:
+                continue
+            values = body.inputs()[2]
+            heads = described(values).split(body.head_dim)
+            within = torch.stack([order_rows(head, method.clustering) for head in heads])
+            readers = within.repeat_interleave(body.heads // body.kv_heads, dim=0)
+            for linear, orders, axis in ((values, within, 0), (body.output(), readers, 1)):
+                starts = torch.arange(len(orders))[:, None] * body.head_dim
+                permute(linear, (orders + starts).flatten(), axis)
     return block
 
 
-def response_of(name: str, part: Mapping[str, Tensor], device: torch.device) -> Response:
-    """What follows the weight `name`. Only the gate has an activation of its own."""
-    bias = part.get(name.removesuffix("weight") + "bias")
-    activation = torch.nn.functional.silu if ".gate_proj." in name else None
+def response_of(
+    config: DecoderConfig, name: str, part: Mapping[str, Tensor], device: torch.device
+) -> Response:
+    """What follows the weight `name`."""
+    layer = name.removesuffix(".weight")
+    bias, linear = part.get(f"{layer}.bias"), config.linears.get(layer)
+    activation = (
+        ACTIVATIONS[linear.activation] if linear and linear.activation != "identity" else None
+    )
     return Response(None, None if bias is None else bias.to(device, torch.float32), activation)
 
 

@@ -14,6 +14,7 @@ from jlcm.compression.decoders.blocks import BlockFitter
 from jlcm.compression.decoders.windows import Windows, pad_windows
 from jlcm.decoder import forward
 from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.state import all_states
 from jlcm.decoder.torch_ops import Cache
 from jlcm.errors import InputError
 from jlcm.palette.palette import Palette, Weight
@@ -120,12 +121,13 @@ class Writing:
 def _sizes(config: DecoderConfig, packed: bool, device: torch.device) -> tuple[int, int, int]:
     """A sequence's length, the bytes that each one takes, and those that are held anyway."""
     length = min(_PACKED_LENGTH if packed else _LENGTH, config.max_context)
-    per_token = 2 * config.layers * config.kv_heads * config.head_dim * fast_dtype(device).itemsize
+    states, item = all_states(config, length, length), fast_dtype(device).itemsize
+    state = sum(state.items * (item if state.is_cache else 4) for state in states)
     weights = config.parameters * _PACKED_BITS // 8
     if not packed:  # The table is also kept as it was stored.
         weights = config.parameters * fast_dtype(device).itemsize
         weights += 4 * config.vocab_size * config.hidden_size
-    return length, per_token * length + _LOGIT_BYTES * config.vocab_size, weights + OVERHEAD
+    return length, state + _LOGIT_BYTES * config.vocab_size, weights + OVERHEAD
 
 
 def _least_memory(config: DecoderConfig, packed: bool, device: torch.device) -> int:
@@ -207,11 +209,8 @@ class Writer:
             self._rows += map(next, self._prompts[len(self._rows) :][: self._sequences])
         batch = self._rows[-self._sequences :]
         prompts = self._prompts[len(self._rows) - self._sequences : len(self._rows)]
-        x = forward.embed(
-            ops, torch.tensor([[row[position]] for row in batch], device=self._device)
-        )
-        for layer in range(config.layers):
-            x = forward.block(ops, config, layer, x)
+        last = torch.tensor([[row[position]] for row in batch], device=self._device)
+        x = forward.trunk(ops, config, last)
         chances = (forward.head(ops, config, x)[:, 0].float() / _TEMPERATURE).softmax(-1)
         tokens = draw(chances, self._random).flatten().tolist()
         for row, token, own in zip(batch, tokens, prompts, strict=True):

@@ -6,7 +6,8 @@ reaches a linear layer, that layer is fitted to what has arrived, and the flow g
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partialmethod
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from jlcm.compression.decoders.windows import Windows
 from jlcm.compression.solvers.statistics import Statistics
 from jlcm.decoder import forward
 from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.forward import Stream
 from jlcm.palette.palette import Weight
 
 
@@ -37,39 +39,35 @@ class _PairedOps:
     calibrator: "Calibrator"
     fit: Fit | None
 
-    def _both(self, operation: str, *arguments: object, flows: Sequence[Flow]) -> Flow:
+    def _both(self, operation: str, *arguments: object) -> Flow:
+        """The operation of each model, on its own side of those arguments that are flows."""
+
         def flow(batch: int) -> Pair:
-            sides = zip(*(flow(batch) for flow in flows), strict=True)
-            models = (self.original, self.compressed)
-            return Pair(
-                *(
-                    getattr(ops, operation)(*arguments, *values)
-                    for ops, values in zip(models, sides, strict=True)
-                )
-            )
+            pairs = [x(batch) if callable(x) else (x, x) for x in arguments]
+            sides = zip((self.original, self.compressed), *pairs, strict=True)
+            return Pair(*(getattr(ops, operation)(*values) for ops, *values in sides))
 
         return flow
 
-    def embed(self, name: str, tokens: Flow) -> Flow:
-        return self._both("embed", name, flows=[tokens])
-
-    def norm(self, name: str, x: Flow) -> Flow:
-        return self._both("norm", name, flows=[x])
-
-    def attend(self, layer: int, q: Flow, k: Flow, v: Flow) -> Flow:
-        return self._both("attend", layer, flows=[q, k, v])
-
-    def gate(self, gate: Flow, up: Flow) -> Flow:
-        return self._both("gate", flows=[gate, up])
+    embed = partialmethod(_both, "embed")
+    positions = partialmethod(_both, "positions")
+    norm = partialmethod(_both, "norm")
+    attend = partialmethod(_both, "attend")
+    convolve = partialmethod(_both, "convolve")
+    recur = partialmethod(_both, "recur")
+    gate = partialmethod(_both, "gate")
+    scale = partialmethod(_both, "scale")
+    cap = partialmethod(_both, "cap")
+    columns = partialmethod(_both, "columns")
 
     def add(self, x: Flow, y: Flow) -> Flow:
-        return self.calibrator.advance(self._both("add", flows=[x, y]))
+        return self.calibrator.advance(self._both("add", x, y))
 
     def project(self, names: Sequence[str], x: Flow) -> list[Flow]:
-        pairs = [x(batch) for batch in range(len(self.calibrator.batches))]
+        pairs = self.calibrator.hold(x)
         if self.fit is not None:
             self.fit(names, self.calibrator.gather(names, pairs))
-        return [self._both("linear", name, flows=[pairs.__getitem__]) for name in names]
+        return [self._both("linear", name, pairs.__getitem__) for name in names]
 
 
 class Calibrator:
@@ -86,23 +84,27 @@ class Calibrator:
         self.position_weights = position_weights
         self.batches = list(windows.slices())
         self.residual: list[Pair] = []
+        self._carried: dict[str, list[Pair]] = {}
+
+    def hold(self, flow: Flow) -> list[Pair]:
+        pairs = map(flow, range(len(self.batches)))
+        return [Pair(*(x.to(self.device) for x in pair)) for pair in pairs]
 
     def advance(self, flow: Flow) -> Flow:
-        pairs = map(flow, range(len(self.batches)))
-        self.residual = [Pair(*(x.to(self.device) for x in pair)) for pair in pairs]
+        self.residual = self.hold(flow)
         return self.residual.__getitem__
 
     def gather(self, names: Sequence[str], inputs: Sequence[Pair]) -> Statistics:
         statistics = Statistics(inputs[0].original.shape[-1], self.device)
         weights = self.position_weights[names[0]] * self.windows.real
         # A layer that writes to the residual stream can also cancel the error already in it.
-        writes = names[0].endswith(("o_proj", "down_proj"))
-        for batch, x, residual in zip(self.batches, inputs, self.residual, strict=True):
+        writes = names[0] in self.config.residual_writers
+        for number, (batch, x) in enumerate(zip(self.batches, inputs, strict=True)):
             statistics.add(
                 x.compressed.flatten(0, 1),
                 x.original.flatten(0, 1),
                 weights[batch].flatten().to(self.device),
-                (residual.original - residual.compressed).flatten(0, 1) if writes else None,
+                torch.sub(*self.residual[number]).flatten(0, 1) if writes else None,
             )
         return statistics
 
@@ -115,11 +117,20 @@ class Calibrator:
     ) -> None:
         """Go through a part. `fit` adds its palettes to `compressed`, unless they are all there."""
         config = self.config
-        ops = _PairedOps(FastOps(config, original), FastOps(config, compressed), self, fit)
+        ops: Any = _PairedOps(FastOps(config, original), FastOps(config, compressed), self, fit)
+        if part > config.layers:
+            if not config.tied:
+                forward.head(ops, config, self.residual.__getitem__)
+            return
         if part == 0:
-            tokens = [Pair(*[self.windows.tokens[batch]] * 2) for batch in self.batches]
-            self.advance(forward.embed(ops, tokens.__getitem__))
-        elif part <= config.layers:
-            forward.block(ops, config, part - 1, self.residual.__getitem__)
-        elif not config.tied:
-            forward.head(ops, config, self.residual.__getitem__)
+            tokens = [
+                Pair(*[self.windows.tokens[batch].to(self.device)] * 2) for batch in self.batches
+            ]
+            stream = forward.embed(ops, config, tokens.__getitem__)
+        else:
+            carried = {name: pairs.__getitem__ for name, pairs in self._carried.items()}
+            stream = forward.block(
+                ops, config, part - 1, Stream(self.residual.__getitem__, carried)
+            )
+        self.advance(stream.x)
+        self._carried = {name: self.hold(flow) for name, flow in stream.carried.items()}

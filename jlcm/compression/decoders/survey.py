@@ -25,6 +25,8 @@ from jlcm.compression.solvers.row_feedback import damped, head_grams, share_left
 from jlcm.compression.solvers.statistics import Curvature, Statistics
 from jlcm.decoder import forward
 from jlcm.decoder.config import EMBEDDING, DecoderConfig
+from jlcm.decoder.forward import Stream
+from jlcm.decoder.layers import Attention
 from jlcm.palette.layout import MIX_WIDTH
 from jlcm.progress import track
 
@@ -74,9 +76,11 @@ class Survey:
 class _Tally:
     """What the layers that share one input have seen so far."""
 
-    def __init__(self, matrices: Mapping[str, Tensor], whole: bool, head_dim: int | None) -> None:
-        """`head_dim` is None when the rows of a head will be fitted apart."""
-        self.matrices, self.whole, self.head_dim = matrices, whole, head_dim
+    def __init__(
+        self, matrices: Mapping[str, Tensor], whole: bool, head_dims: Mapping[str, int]
+    ) -> None:
+        """`head_dims` names the layers whose heads' rows will be fitted together."""
+        self.matrices, self.whole, self.head_dims = matrices, whole, head_dims
         self.grams: dict[str, Tensor] = {}
         first = next(iter(matrices.values()))
         self.statistics = Statistics(first.shape[1], first.device)
@@ -88,8 +92,8 @@ class _Tally:
         """x [tokens, columns], and the gradient [tokens, rows] at all the layers' outputs."""
         pieces = gradient.split([len(w) for w in self.matrices.values()], dim=1)
         for name, piece in zip(self.matrices, pieces, strict=True):
-            if self.head_dim and name.endswith(("q_proj", "k_proj")):
-                self.grams[name] = head_grams(piece, self.head_dim) + self.grams.get(name, 0)
+            if width := self.head_dims.get(name):
+                self.grams[name] = head_grams(piece, width) + self.grams.get(name, 0)
         squares = gradient.float().square_()
         self.row_losses.append((x.float().square().sum(1) * real) @ squares)
         weights = (squares @ self.row_power).pow(_TOKEN_WEIGHT_POWER) * real
@@ -146,31 +150,58 @@ def _row_power(weight: Tensor) -> Tensor:
 
 @dataclass
 class _WatchedOps(FastOps):
-    """Keeps each projection's input and outputs, so that their gradients can be asked for."""
+    """Keeps what each lookup and projection gave, so that their gradients can be asked for."""
 
-    head_dim: int | None = None
+    head_dims: Mapping[str, int] = field(default_factory=dict)
     calls: list[tuple[Sequence[str], Tensor, list[Tensor]]] = field(default_factory=list)
+    lookups: dict[str, Tensor] = field(default_factory=dict)
     tallies: dict[str, _Tally] = field(default_factory=dict)
+    lookup_losses: dict[str, float] = field(default_factory=dict)
+
+    def embed(self, name: str, tokens: Tensor) -> Tensor:
+        self.lookups[name] = super().embed(name, tokens).requires_grad_()
+        return self.lookups[name]
 
     def project(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
         outputs = super().project(names, x)
         self.calls.append((names, x.detach(), outputs))
         return outputs
 
-    def backward(self, y: Tensor, gradient: Tensor, x: Tensor, real: Tensor) -> Tensor:
-        """Tally the calls that led from x to y, and return the gradient at x."""
+    def backward(
+        self, ys: Sequence[Tensor], gradients: Sequence[Tensor], xs: Sequence[Tensor], real: Tensor
+    ) -> list[Tensor]:
+        """Tally the calls that led from `xs` to `ys`, and return the gradients at `xs`."""
         outputs = [output for _, _, outputs in self.calls for output in outputs]
-        at_x, *found = torch.autograd.grad(y, [x, *outputs], gradient)
+        found = list(torch.autograd.grad(ys, [*self.lookups.values(), *outputs, *xs], gradients))
+        for name, rows in self.lookups.items():
+            loss = (found.pop(0).square().sum(-1) * rows.detach().square().mean(-1)).sum()
+            self.lookup_losses[name] = self.lookup_losses.get(name, 0) + float(loss)
         for names, layer_input, _ in self.calls:
             if names[0] not in self.tallies:
                 matrices = {name: self.matrices[name] for name in names}
-                self.tallies[names[0]] = _Tally(matrices, names[0] == EMBEDDING, self.head_dim)
+                self.tallies[names[0]] = _Tally(matrices, names[0] == EMBEDDING, self.head_dims)
             joined = torch.cat([found.pop(0) for _ in names], dim=-1)
             self.tallies[names[0]].add(
-                layer_input.flatten(0, 1), joined.flatten(0, 1), real.flatten().to(x)
+                layer_input.flatten(0, 1),
+                joined.flatten(0, 1),
+                real.flatten().to(joined.device, torch.float32),
             )
         self.calls.clear()
-        return at_x
+        return found
+
+    def close(self, survey: Survey, real: Tensor) -> None:
+        while self.tallies:
+            self.tallies.popitem()[1].close(survey, real)
+
+
+def _values(stream: Stream[Tensor]) -> list[Tensor]:
+    return [stream.x, *stream.carried.values()]
+
+
+def _rotated_heads(config: DecoderConfig) -> dict[str, int]:
+    """The head size of each layer of queries or keys."""
+    pairs = ((x, body.head_dim) for body in config.bodies(Attention) for x in body.inputs())
+    return {x.name: width for x, width in pairs if x.role in ("query", "key")}
 
 
 def run_survey(
@@ -187,45 +218,51 @@ def run_survey(
     With `row_feedback`, queries and keys get their Gram matrices, and count as less sensitive.
     """
     survey, parts, batches = Survey(), config.parts(), list(windows.slices())
-    head_dim = config.head_dim if row_feedback else None
+    head_dims = _rotated_heads(config) if row_feedback else {}
 
     def load(*names: str) -> dict[str, Tensor]:
         return {name: weights[name] for name in names}
 
+    def embed(ops: FastOps, batch: slice) -> Stream[Tensor]:
+        return forward.embed(ops, config, windows.tokens[batch].to(device))
+
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
-        table = FastOps(config, load(*parts[0]))
-        states = [forward.embed(table, windows.tokens[batch]).to(device) for batch in batches]
-        lookup_power = [x.square().mean(-1) for x in states]
-        del table
+        plain = FastOps(config, load(*parts[0]))
+        streams, carried = [embed(plain, batch) for batch in batches], []
         for layer in track(range(config.layers), "surveying, forward"):
-            stash = safetensors.torch.save({str(i): fast(x) for i, x in enumerate(states)})
+            stash = safetensors.torch.save({str(i): fast(x.x) for i, x in enumerate(streams)})
             Path(folder, str(layer)).write_bytes(stash)
+            carried.append([stream.carried for stream in streams])  # The same few tensors.
             plain = FastOps(config, load(*parts[layer + 1]))
-            states = [forward.block(plain, config, layer, x) for x in states]
+            streams = [forward.block(plain, config, layer, x) for x in streams]
         ending = _WatchedOps(config, load(*parts[-1], f"{config.head}.weight"))
         random = torch.Generator().manual_seed(seed)
         gradients = [
-            _head_gradient(ending, x, windows.real[batch], random)
-            for x, batch in zip(states, batches, strict=True)
+            [_head_gradient(ending, stream.x, windows.real[batch], random)]
+            for stream, batch in zip(streams, batches, strict=True)
         ]
         for layer in track(range(config.layers)[::-1], "surveying, backward"):
-            ops = _WatchedOps(config, load(*parts[layer + 1]), head_dim=head_dim)
+            ops = _WatchedOps(config, load(*parts[layer + 1]), head_dims=head_dims)
             inputs = safetensors.torch.load(Path(folder, str(layer)).read_bytes())
             for i, batch in enumerate(batches):
                 with torch.enable_grad():
-                    x = inputs[str(i)].to(device, torch.float32).requires_grad_()
+                    x = Stream(inputs[str(i)].to(device, torch.float32), carried[layer][i])
+                    x = x.map(lambda value: value.detach().requires_grad_())
                     y = forward.block(ops, config, layer, x)
-                gradients[i] = ops.backward(y, gradients[i], x, windows.real[batch])
-            while ops.tallies:
-                ops.tallies.popitem()[1].close(survey, windows.real)
-    pairs = zip(gradients, lookup_power, strict=True)
-    lookup_loss = sum(float((g.square().sum(-1) * power).sum()) for g, power in pairs)
+                gradients[i] = ops.backward(
+                    _values(y), gradients[i], _values(x), windows.real[batch]
+                )
+            ops.close(survey, windows.real)
+    ops = _WatchedOps(config, load(*parts[0]))
+    for batch, gradient in zip(batches, gradients, strict=True):
+        with torch.enable_grad():
+            y = embed(ops, batch)
+        ops.backward(_values(y), gradient, [], windows.real[batch])
+    ops.close(survey, windows.real)
     head = ending.tallies[config.head]
-    head.close(survey, windows.real, lookup_loss if config.tied else 0.0)
-    if config.tied:
-        survey.tied = head.statistics
-    else:
-        survey.sensitivity[f"{EMBEDDING}.weight"] = lookup_loss
+    head.close(survey, windows.real, ops.lookup_losses.pop(config.head, 0.0))
+    survey.tied = head.statistics if config.tied else None
+    survey.sensitivity |= {f"{name}.weight": loss for name, loss in ops.lookup_losses.items()}
     return survey
 
 
@@ -242,5 +279,5 @@ def _head_gradient(ops: _WatchedOps, x: Tensor, real: Tensor, random: torch.Gene
         labels = draw(gradient, random)
         gradient.scatter_add_(1, labels, -torch.ones_like(labels).to(gradient))
         gradient *= counted.to(x)[:, None]
-        found.append(ops.backward(logits, gradient[None].to(logits), piece, counted)[0])
+        found.append(ops.backward([logits], [gradient[None].to(logits)], [piece], counted)[0][0])
     return torch.cat(found).view_as(x)

@@ -1,0 +1,1 @@
+"""What every family's reader is built from."""
