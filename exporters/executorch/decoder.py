@@ -12,7 +12,8 @@ from jlcm.decoder import forward
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.storage.shards import narrowest
 
-from .decoder_ops import KernelOps
+from ..cache_levels import cache_levels
+from .kernel_ops import KernelOps
 from .manifest import FORWARD, HEAD, HIDDEN, Written, tensor_entry
 from .method import Method
 from .portable_ops import PortableOps
@@ -29,8 +30,9 @@ def write_decoder(model: LanguageModel, path: Path, options: ExportOptions) -> W
 
     main = Method(FORWARD, constants)
     tokens, position = main.input((1, chunk), torch.int64), main.input((1,), torch.int64)
-    ops = make_ops(main, config, weights, options, position)
-    hidden = forward.trunk(ops, config, main.view(tokens, -1))
+    ids = main.view(tokens, -1)
+    ops = make_ops(main, config, weights, options, ids, position, cache_levels(model, options))
+    hidden = forward.trunk(ops, config, ids)
     main.expose(hidden, HIDDEN)
     last = main.op(torch.ops.aten.slice_copy.Tensor, hidden, 0, -1)
     logits = forward.head(ops, config, last)

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from types import ModuleType
 from typing import ClassVar
 
@@ -11,13 +12,23 @@ from torch import Tensor
 
 from jlcm.backends.contract import ExportOptions
 from jlcm.decoder.config import DecoderConfig
-from jlcm.kernels import cache_width
+from jlcm.decoder.layers import Activation, Attention, Convolution, DeltaRule, Norm
+from jlcm.kernels import MAX_PALETTES
 from jlcm.palette.palette import Palette, Weight
 
-from . import kernel, stock
-from .method import Method
+from . import stock
+from .method import Method, Size
 
 aten = torch.ops.aten
+
+
+@dataclass(frozen=True)
+class Span:
+    """The tokens of one run."""
+
+    tokens: Size
+    end: Size  # Positions in use, this run's included.
+    positions: Tensor  # [tokens]
 
 
 @dataclass
@@ -28,17 +39,66 @@ class DecoderOps(ABC):
     config: DecoderConfig
     weights: Mapping[str, Weight]
     options: ExportOptions
-    position: Tensor | None = None  # Of the first token. Only attention needs it.
+    # The head needs none of these.
+    tokens: Tensor | None = None
+    position: Tensor | None = None  # Of the first token.
+    levels: Mapping[int, Tensor] = field(default_factory=dict)
     lowering: ClassVar[ModuleType]
 
-    @abstractmethod
-    def norm(self, name: str, x: Tensor) -> Tensor: ...
+    def __post_init__(self) -> None:
+        self.bits = self.options.kv_bits or 32
+        self.shapes = {(x.layer, x.kind): x.shape for x in self.options.states(self.config)}
 
     @abstractmethod
-    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor: ...
+    def rms_norm(self, x: Tensor, weight: Tensor, eps: float) -> Tensor: ...
 
     @abstractmethod
-    def gate(self, gate: Tensor, up: Tensor) -> Tensor: ...
+    def attend(self, attention: Attention, q: Tensor, k: Tensor, v: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def convolve(self, convolution: Convolution, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def recur(self, rule: DeltaRule, qkv: Tensor, a: Tensor, b: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def gate(self, activation: Activation, gate: Tensor, up: Tensor | None) -> Tensor: ...
+
+    @cached_property
+    def span(self) -> Span:
+        assert self.tokens is not None
+        m, context, tokens = self.m, self.options.context, self.m.size(self.tokens, 0)
+        start = m.integer("aten::_local_scalar_dense", self.position, bound=context - tokens.bound)
+        end = m.integer("executorch_prim::add.Scalar", start, tokens, bound=context)
+        return Span(tokens, end, m.op(aten.arange.start_step, start, end))
+
+    def positions(self, tokens: Tensor) -> Tensor:
+        return self.span.positions
+
+    def grown(self, attention: Attention, q: Tensor) -> Tensor:
+        """The queries, times whatever their position asks for."""
+        if attention.growth is None:
+            return q
+        strength, period = attention.growth
+        factors = 1 + strength * torch.arange(-(-self.options.context // period)).log1p()
+        periods = stock.groups_of(self.m, self.span.positions, period)
+        return self.mul(q, self.m.op(aten.embedding.default, factors[:, None], periods))
+
+    def norm(self, norm: Norm, x: Tensor) -> Tensor:
+        vectors = [*map(self.vector, norm.shapes())] or [torch.ones(norm.width)]
+        if not norm.centred:
+            return self.rms_norm(x, vectors[0], norm.eps)
+        weight, bias = map(self.m.cast, vectors)
+        return self.m.op(aten.native_layer_norm.default, x, [norm.width], weight, bias, norm.eps)[0]
+
+    def scale(self, factor: float | str, x: Tensor) -> Tensor:
+        return self.mul(x, self.vector(factor).float() if isinstance(factor, str) else factor)
+
+    def cap(self, limit: float, x: Tensor) -> Tensor:
+        return self.mul(self.m.op(aten.tanh.default, self.mul(x, 1 / limit)), limit)
+
+    def columns(self, start: int, end: int, x: Tensor) -> Tensor:
+        return stock.cut(self.m, x, 1, start, end)
 
     def add(self, x: Tensor, y: Tensor) -> Tensor:
         return self.m.op(aten.add.Tensor, x, y)
@@ -59,13 +119,13 @@ class DecoderOps(ABC):
 
     def project(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
         weights = {name: self.weights[f"{name}.weight"] for name in names}
-        palettes = {name: w for name, w in weights.items() if isinstance(w, Palette)}
-        found = {}
-        if palettes:
-            first = next(iter(palettes.values()))
-            layers = [(palette.table, palette.row_scale) for palette in palettes.values()]
+        palettes = [(name, w) for name, w in weights.items() if isinstance(w, Palette)]
+        found: dict[str, Tensor] = {}
+        for start in range(0, len(palettes), MAX_PALETTES):
+            some, first = dict(palettes[start : start + MAX_PALETTES]), palettes[0][1]
+            layers = [(palette.table, palette.row_scale) for palette in some.values()]
             outputs = self.lowering.project(self.m, x, layers, first.column_scale, first.layout.mix)
-            found = dict(zip(palettes, outputs, strict=True))
+            found |= zip(some, outputs, strict=True)
         for name, weight in weights.items():
             if isinstance(weight, Tensor):
                 found[name] = stock.dense_product(self.m, x, weight)
@@ -78,41 +138,3 @@ class DecoderOps(ABC):
         weight = self.weights[name]
         assert isinstance(weight, Tensor)
         return weight if weight.dtype == torch.float16 else weight.float()
-
-    @property
-    def frequencies(self) -> Tensor:
-        return torch.tensor(self.config.rope.frequencies, dtype=torch.float32)
-
-    @property
-    def cache_type(self) -> torch.dtype:
-        """Narrow caches are integers with a scale for each head and position: fp16 overflows."""
-        return {32: torch.float32, 16: torch.int16, 8: torch.int8}[self.options.kv_bits or 32]
-
-
-class KernelOps(DecoderOps):
-    """Ten calls a block, of which only the two sums are not ours (native/ops.cpp)."""
-
-    lowering: ClassVar[ModuleType] = kernel
-
-    def norm(self, name: str, x: Tensor) -> Tensor:
-        y, weight = self.m.tensor(x.shape), self.vector(f"{name}.weight")
-        self.m.call("jlcm::rms_norm.out", x, weight, float(self.config.norm_eps), y)
-        return y
-
-    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        m, config, context = self.m, self.config, self.options.context
-        shape = (config.kv_heads, context, cache_width(config.head_dim))
-        keys, values = (m.tensor(shape, self.cache_type, state=True) for _ in range(2))
-        scales = None
-        if self.cache_type != torch.float32:
-            scales = m.tensor((2, config.kv_heads, context), state=True)
-        y = m.tensor(q.shape)
-        rope = (self.position, self.frequencies, float(config.rope.gain))
-        window = config.windows[layer] or context
-        m.call("jlcm::attention.out", q, k, v, *rope, window, keys, values, scales, y)
-        return y
-
-    def gate(self, gate: Tensor, up: Tensor) -> Tensor:
-        y = self.m.tensor(up.shape)
-        self.m.call("jlcm::gate.out", gate, up, y)
-        return y

@@ -1,103 +1,128 @@
 """The decoder's operations in ExecuTorch's standard operators alone."""
 
-from dataclasses import dataclass
 from types import ModuleType
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from jlcm.decoder.layers import Activation, Attention, Convolution, DeltaRule
+
+from ..tensors import decay_rows, taps_and_bias
 from . import stock
 from .decoder_ops import DecoderOps
-from .method import Indices, Size
+from .method import Indices
+from .portable_attention import PortableAttention
 
 aten = torch.ops.aten
 
 
-@dataclass(frozen=True)
-class Step:
-    """What every layer needs to know of the tokens' positions."""
-
-    tokens: Size
-    end: Size  # Positions in use, this step's included.
-    positions: Tensor  # [tokens]
-    distances: Tensor  # [tokens, end]: how far each key lies behind each query.
-    cos: Tensor  # [tokens, 1, head_dim]
-    sin: Tensor  # The same, negated in the first half.
-
-
 class PortableOps(DecoderOps):
     lowering: ClassVar[ModuleType] = stock
-    _step: Step | None = None
 
-    def norm(self, name: str, x: Tensor) -> Tensor:
-        m, weight = self.m, self.vector(f"{name}.weight")
-        runs = m.view(x, -1, len(weight))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._attention = PortableAttention(self)
+
+    def rms_norm(self, x: Tensor, weight: Tensor, eps: float) -> Tensor:
+        m, runs = self.m, self.m.view(x, -1, len(weight))
         mean = m.op(aten.mean.dim, self.mul(runs, runs), [1], True)
-        scale = m.op(aten.rsqrt.default, m.op(aten.add.Tensor, mean, self.config.norm_eps))
+        scale = m.op(aten.rsqrt.default, m.op(aten.add.Tensor, mean, eps))
         return m.view(self.mul(self.mul(runs, scale), m.cast(weight)), -1, x.shape[1])
 
-    def gate(self, gate: Tensor, up: Tensor) -> Tensor:
-        return self.mul(self.mul(gate, self.m.op(aten.sigmoid.default, gate)), up)
+    def gate(self, activation: Activation, gate: Tensor, up: Tensor | None) -> Tensor:
+        if activation == "gelu":
+            gate = self.m.op(aten.gelu.default, gate, approximate="tanh")
+        elif activation != "identity":
+            share = self.m.op(aten.sigmoid.default, gate)
+            gate = self.mul(gate, share) if activation == "silu" else share
+        return gate if up is None else self.mul(gate, up)
 
-    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        m, config = self.m, self.config
-        step = self._step = self._step or self._locate(q)
-        width, kv_heads = config.head_dim, config.kv_heads
-        q, k, v = (m.view(x, -1, x.shape[1] // width, width) for x in (q, k, v))
-        q = self._permute(self.mul(self._rotate(step, q), width**-0.5), 1, 0, 2)
-        keys = self._permute(self._remember(step, self._rotate(step, k)), 1, 2, 0)
-        # The query heads that share a key head are rows of one product.
-        scores = m.op(aten.bmm.default, m.view(q, kv_heads, -1, width), keys)
-        scores = m.view(scores, config.heads, step.tokens, step.end)
-        hidden = m.op(aten.lt.Scalar, step.distances, 0)
-        if window := config.windows[layer]:
-            too_old = m.op(aten.ge.Scalar, step.distances, window)
-            hidden = m.op(aten.logical_or.default, hidden, too_old)
-        scores = m.op(aten.masked_fill.Scalar, scores, hidden, -torch.inf)
-        weights = m.view(m.op(aten._softmax.default, scores, 2, False), kv_heads, -1, step.end)
-        y = m.op(aten.bmm.default, weights, self._permute(self._remember(step, v), 1, 0, 2))
-        y = self._permute(m.view(y, config.heads, -1, width), 1, 0, 2)
-        return m.view(y, -1, config.heads * width)
+    def attend(self, attention: Attention, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        return self._attention.attend(attention, self.grown(attention, q), k, v)
 
-    def _locate(self, x: Tensor) -> Step:
-        m, context = self.m, self.options.context
-        tokens = m.size(x, 0)
-        start = m.integer("aten::_local_scalar_dense", self.position, bound=context - tokens.bound)
-        end = m.integer("executorch_prim::add.Scalar", start, tokens, bound=context)
-        positions = m.op(aten.arange.start_step, start, end)
-        column = m.view(positions, -1, 1)
-        distances = m.op(aten.sub.Tensor, column, m.op(aten.arange.start_step, 0, end))
-        signed = torch.cat([-self.frequencies, self.frequencies])
-        angles = m.view(self.mul(m.cast(column), signed), -1, 1, len(signed))
-        cos, sin = (
-            self.mul(m.op(function, angles), self.config.rope.gain)
-            for function in (aten.cos.default, aten.sin.default)
-        )
-        return Step(tokens, end, positions, distances, cos, sin)
-
-    def _rotate(self, step: Step, x: Tensor) -> Tensor:
-        m, width = self.m, x.shape[2]
-        halves = [stock.cut(m, x, 2, width // 2, width), stock.cut(m, x, 2, 0, width // 2)]
-        return self.add(
-            self.mul(x, step.cos), self.mul(m.op(aten.cat.default, halves, 2), step.sin)
+    def _recall(self, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+        """A new state, and what it counts as."""
+        m, state = self.m, self.m.tensor(shape, state=True)
+        return state, m.op(
+            aten.masked_fill.Scalar, state, m.op(aten.eq.Scalar, self.position, 0), 0.0
         )
 
-    def _remember(self, step: Step, x: Tensor) -> Tensor:
-        """Cache [tokens, kv_heads, head_dim], and return every position in use."""
-        m = self.m
-        if self.cache_type == torch.float32:
-            return self._extend(step, x)
-        largest = m.op(aten.amax.default, m.op(aten.abs.default, x), [2], True)
-        scale = self.mul(largest, 1 / torch.iinfo(self.cache_type).max)
-        scale = m.op(aten.clamp.default, scale, torch.finfo(torch.float32).tiny)
-        whole = m.cast(m.op(aten.round.default, m.op(aten.div.Tensor, x, scale)), self.cache_type)
-        return self.mul(m.cast(self._extend(step, whole)), self._extend(step, scale))
+    def _overwrite(self, state: Tensor, x: Tensor) -> None:
+        self.m.call("aten::index_put_", state, Indices([torch.arange(len(state))]), x, False, state)
 
-    def _extend(self, step: Step, x: Tensor) -> Tensor:
-        cache = self.m.tensor((self.options.context, *x.shape[1:]), x.dtype, state=True)
-        self.m.call("aten::index_put_", cache, Indices([step.positions]), x, False, cache)
-        return self.m.op(aten.slice_copy.Tensor, cache, 0, 0, step.end)
+    def convolve(self, convolution: Convolution, x: Tensor) -> Tensor:
+        m, count = self.m, convolution.taps
+        state, past = self._recall(self.shapes[convolution.layer, "convolution"])
+        joined = m.op(aten.cat.default, [past, x])
+        *taps, y = (row.clone() for row in taps_and_bias(convolution, self.weights))
+        for tap, weights in enumerate(taps):
+            rows = m.op(aten.slice_copy.Tensor, joined, 0, tap, tap + 1 - count or None)
+            y = self.add(self.mul(rows, weights), y)
+        self._overwrite(state, m.op(aten.slice_copy.Tensor, joined, 0, 1 - count))
+        return self.gate(convolution.activation, y, None)
 
-    def _permute(self, x: Tensor, *axes: int) -> Tensor:
-        return self.m.op(aten.permute_copy.default, x, axes)
+    def recur(self, rule: DeltaRule, qkv: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        """As `recurrence.delta_rule` takes one chunk. Values are [heads, tokens, ...]."""
+        m, mul, keys = self.m, self.mul, rule.widths[0]
+
+        def by_head(x: Tensor, width: int) -> Tensor:
+            return stock.permute(m, m.view(x, -1, x.shape[1] // width, width), 1, 0, 2)
+
+        def unit(x: Tensor, length: float) -> Tensor:
+            scale = torch.full((rule.key_dim,), length * rule.key_dim**-0.5)
+            heads = by_head(self.rms_norm(x, scale, 1e-6 / rule.key_dim), rule.key_dim)
+            readers = torch.arange(rule.value_heads) // (rule.value_heads // rule.key_heads)
+            return m.op(aten.index_select.default, heads, 0, readers)
+
+        def times(x: Tensor, y: Tensor) -> Tensor:
+            """x · yᵀ"""
+            return m.op(aten.bmm.default, x, turned(y))
+
+        def turned(x: Tensor) -> Tensor:
+            return stock.permute(m, x, 0, 2, 1)
+
+        q = unit(self.columns(0, keys, qkv), rule.key_dim**-0.5)
+        k = unit(self.columns(keys, 2 * keys, qkv), 1)
+        v = by_head(self.columns(2 * keys, qkv.shape[1], qkv), rule.value_dim)
+        rate = by_head(m.op(aten.sigmoid.default, b), 1)
+        total = m.op(aten.cumsum.default, by_head(self._log_decay(rule, a), 1), 1)
+        kept, fall = m.op(aten.exp.default, total), m.op(aten.sub.Tensor, total, turned(total))
+        steps = torch.arange(self.options.prefill_chunk)
+        between = m.op(aten.exp.default, m.op(aten.clamp.default, fall, None, 0.0))
+        between = mul(between, self._corner(steps[:, None] >= steps))
+        state, past = self._recall(self.shapes[rule.layer, "recurrent"])
+        wanted = mul(rate, m.op(aten.sub.Tensor, v, mul(kept, times(k, past))))
+        u = m.op(aten.bmm.default, self._inverse(mul(mul(times(k, k), between), rate)), wanted)
+        y = m.op(aten.bmm.default, mul(times(q, k), between), u)
+        y = self.add(mul(kept, times(q, past)), y)
+        last_kept, last_between = (m.op(aten.slice_copy.Tensor, x, 1, -1) for x in (kept, between))
+        added = m.op(aten.bmm.default, mul(turned(u), last_between), k)
+        self._overwrite(state, self.add(mul(past, last_kept), added))
+        return m.view(stock.permute(m, y, 1, 0, 2), -1, rule.widths[2])
+
+    def _log_decay(self, rule: DeltaRule, a: Tensor) -> Tensor:
+        m, (a_log, dt_bias) = self.m, decay_rows(rule, self.weights)
+        x = self.add(a, dt_bias.clone())
+        small = m.op(aten.exp.default, m.op(aten.neg.default, m.op(aten.abs.default, x)))
+        softplus = self.add(m.op(aten.relu.default, x), m.op(aten.log1p.default, small))
+        return self.mul(softplus, -a_log.exp())
+
+    def _corner(self, mask: Tensor) -> Tensor:
+        """The part of a constant [chunk, chunk] that this run's tokens fill, as floats."""
+        rows = self.m.op(aten.slice_copy.Tensor, mask, 0, 0, self.span.tokens)
+        return self.m.cast(self.m.op(aten.slice_copy.Tensor, rows, 1, 0, self.span.tokens))
+
+    def _inverse(self, coupling: Tensor) -> Tensor:
+        """Of the identity plus what lies below the diagonal, by blocks that double in size.
+
+        A program has no loops, and a power series would cancel terms of up to 1e18.
+        """
+        m, steps = self.m, torch.arange(self.options.prefill_chunk)
+        inverse = self.add(self.mul(coupling, 0.0), self._corner(steps[:, None] == steps))
+        for level in range((len(steps) - 1).bit_length()):
+            blocks = steps >> level
+            joining = (blocks[:, None] == blocks + 1) & (blocks % 2 == 0)
+            part = m.op(aten.bmm.default, inverse, self.mul(coupling, self._corner(joining)))
+            inverse = m.op(aten.sub.Tensor, inverse, m.op(aten.bmm.default, part, inverse))
+        return inverse

@@ -6,6 +6,7 @@ from importlib.metadata import version
 import numpy as np
 
 from jlcm.backends.session import (
+    CACHE_TOLERANCES,
     FLOAT32_TOLERANCE,
     ROUNDED_TOLERANCE,
     DecoderSession,
@@ -40,7 +41,8 @@ class Decoder(DecoderSession):
     def __init__(self, bundle: Bundle, portable: bool) -> None:
         super().__init__(bundle.decoder)
         self._program, self.engine = _open(bundle, portable)
-        self.tolerance = _tolerance(bundle, narrow=bundle.decoder["kv_bits"] < 32)
+        of_cache = CACHE_TOLERANCES[bundle.decoder["kv_bits"]]
+        self.tolerance = max(_tolerance(bundle, narrow=False), of_cache)
 
     def step(self, tokens: np.ndarray, all_logits: bool) -> np.ndarray:
         position = np.array([self.position], dtype=np.int64)

@@ -83,8 +83,12 @@ def cut(m: Method, x: Tensor, axis: int, start: int, end: int) -> Tensor:
     return x if whole else m.op(aten.slice_copy.Tensor, x, axis, start, end)
 
 
+def permute(m: Method, x: Tensor, *axes: int) -> Tensor:
+    return m.op(aten.permute_copy.default, x, axes)
+
+
 def transpose(m: Method, x: Tensor) -> Tensor:
-    return m.op(aten.permute_copy.default, x, [1, 0])
+    return permute(m, x, 1, 0)
 
 
 def _product(m: Method, table: Table, row_scale: Tensor, columns: Tensor) -> Tensor:

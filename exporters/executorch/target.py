@@ -31,7 +31,7 @@ _PORTABLE_NOTE = (
 class ExecuTorch(Backend):
     name = "executorch"
     packages = (REQUIREMENT,)
-    kv_bits = (32, 16, 8)
+    kv_bits = (32, 16, 8, 4)
 
     def footprint(
         self, config: DecoderConfig, weight_bytes: int, options: ExportOptions

@@ -17,6 +17,7 @@ from jlcm.palette.mixing import hadamard
 from jlcm.palette.trellis import LOW_TAPS, TOP_TAP
 
 from .memory import SLAB_WEIGHTS
+from .state_functions import state_sources
 
 DOMAIN, OPSET = "jlcm", 23
 KERNEL_OPS = ("Linear1", "Linear2", "Linear3")
@@ -253,15 +254,7 @@ Expand (after, indices, codebook, columns, bits, group_rows) => (stacked) {{
     tie = Mul (integer, nothing)
     {_in_slabs("indices", f"tied = Add (ids, tie) part = {look_up.replace('ids', 'tied')}")}
 }}""",
-        # The runtime's own attention, under a name that the kernel can claim.
-        """
-Attention <num_heads, kv_num_heads, scale, local_window_size>
-(q, k, v, past_keys, past_values, newest, longest, cos, sin) => (y, keys, values) {
-    y, keys, values = com.microsoft.GroupQueryAttention <
-        num_heads: int = @num_heads, kv_num_heads: int = @kv_num_heads, scale: float = @scale,
-        local_window_size: int = @local_window_size, do_rotary = 1
-    > (q, k, v, past_keys, past_values, newest, longest, cos, sin)
-}""",
+        *state_sources(),
         *(_linear(name, palettes) for palettes, name in enumerate(KERNEL_OPS, 1)),
         # The same layer under a name that the kernel does not claim.
         _linear("FloatLinear", 1),

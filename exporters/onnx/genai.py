@@ -10,7 +10,7 @@ from onnx import ModelProto
 from jlcm.assets import CONFIG, parse_json, stop_ids
 from jlcm.backends.contract import ExportOptions
 from jlcm.decoder.language_model import LanguageModel
-from jlcm.kernels import cache_width
+from jlcm.decoder.layers import Attention
 
 from .library import find_library
 from .names import CACHE_NAMES, LOGITS, LOGITS_TO_KEEP
@@ -30,7 +30,7 @@ def _with_last_logits_only(proto: ModelProto) -> ModelProto:
 
 
 def write_genai_files(
-    proto: ModelProto, model: LanguageModel, folder: Path, options: ExportOptions
+    proto: ModelProto, model: LanguageModel, folder: Path, options: ExportOptions, cache: list[int]
 ) -> None:
     """A second graph over the same data file, its config, and a copy of the kernel."""
     config = model.config
@@ -49,7 +49,7 @@ def write_genai_files(
         tokens["bos_token_id"] = raw["bos_token_id"]
     content = {
         "model": {
-            "type": config.model_type,
+            "type": "decoder",
             "vocab_size": config.vocab_size,
             "context_length": options.context,
             "eos_token_id": stops,
@@ -58,9 +58,9 @@ def write_genai_files(
                 "filename": GENAI_MODEL,
                 "session_options": session,
                 "hidden_size": config.hidden_size,
-                "head_size": cache_width(config.head_dim),
-                "num_attention_heads": config.heads,
-                "num_key_value_heads": config.kv_heads,
+                "head_size": cache[3],
+                "num_attention_heads": config.bodies(Attention)[0].heads,
+                "num_key_value_heads": cache[1],
                 "num_hidden_layers": config.layers,
                 "inputs": {key: value for key, value in patterns.items() if "past" in key},
                 "outputs": {key: value for key, value in patterns.items() if "present" in key},

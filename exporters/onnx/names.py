@@ -10,4 +10,10 @@ CACHE_NAMES = {
     "present_key": "present.%d.key",
     "present_value": "present.%d.value",
 }
-CACHE_TYPES = {32: "float32", 16: "float16", 8: "int8"}
+STATE_PARTS = {
+    "keys": "key",
+    "values": "value",
+    "convolution": "conv_state",
+    "recurrent": "recurrent_state",
+}
+CACHE_TYPES = {32: "float32", 16: "int8", 8: "int8", 4: "int8"}

@@ -13,21 +13,17 @@ from .names import DATA, MODEL
 # What ONNX Runtime's own Android and iOS packages ask for.
 _REQUIRES = {"android_api": 24, "abis": ["arm64-v8a", "armeabi-v7a", "x86_64"], "ios": "15.1"}
 _OLDEST_RUNTIME = "1.23"  # The first with opset 23.
-_OLDEST_WITH_WINDOWS = "1.24"  # In 1.23, a query sees one position too many.
-_OLDEST_WITH_INT8_CACHE = "1.32"  # The only one tried.
+_OLDEST_WITH_RECURRENCE = "1.26"  # Its functions call the runtime's operators for them.
 
 
-def save_model(
-    proto: ModelProto, folder: Path, interface: dict[str, Any], windowed: bool = False
-) -> Exported:
+def save_model(proto: ModelProto, folder: Path, interface: dict[str, Any]) -> Exported:
     """`interface` names the inputs and outputs. The data file must be complete."""
     (folder / MODEL).write_bytes(proto.SerializeToString(deterministic=True))
-    int8_cache = interface.get("cache", {}).get("type") == "int8"
-    oldest = _OLDEST_WITH_WINDOWS if windowed else _OLDEST_RUNTIME
+    recurs = not called(proto.graph.node).isdisjoint(("Convolution", "DeltaRule"))
     runtime = {
         "model": MODEL,
         "data": DATA,
-        "onnxruntime": _OLDEST_WITH_INT8_CACHE if int8_cache else oldest,
+        "onnxruntime": _OLDEST_WITH_RECURRENCE if recurs else _OLDEST_RUNTIME,
         "uses_kernel": not called(proto.graph.node).isdisjoint(KERNEL_OPS),
         **interface,
     }

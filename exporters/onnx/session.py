@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import onnxruntime
 
 from jlcm.backends.session import (
+    CACHE_TOLERANCES,
     FLOAT32_TOLERANCE,
     ROUNDED_TOLERANCE,
     DecoderSession,
@@ -67,8 +69,19 @@ class OnnxModule(_Loaded, ModuleSession):
         return self._session.run(None, dict(zip(names, inputs, strict=True)))
 
 
+def _states(runtime: dict[str, Any]) -> list[dict[str, Any]]:
+    if "state" in runtime:
+        return runtime["state"]
+    cache = runtime["cache"]  # All that format version 1 has.
+    return [
+        cache | {"input": cache[f"past_{part}"] % layer, "output": cache[f"present_{part}"] % layer}
+        for layer in range(cache["layers"])
+        for part in ("key", "value")
+    ]
+
+
 class OnnxDecoder(_Loaded, DecoderSession):
-    """Each cache buffer is bound as both past and present, so it is updated in place."""
+    """Each state buffer is bound as both past and present, so it is updated in place."""
 
     def __init__(self, bundle: Bundle, portable: bool) -> None:
         _Loaded.__init__(self, bundle, portable)
@@ -76,18 +89,15 @@ class OnnxDecoder(_Loaded, DecoderSession):
             DecoderSession.__init__(self, bundle.decoder)
             keys = ("input_ids", "attention_mask", "logits_to_keep")
             self._inputs = [bundle.runtime[key] for key in keys]
-            self._logits, cache = bundle.runtime["logits"], bundle.runtime["cache"]
-            self._binding = self._session.io_binding()
+            self._logits, self._binding = bundle.runtime["logits"], self._session.io_binding()
             self._buffers: list[onnxruntime.OrtValue] = []
-            for layer in range(cache["layers"]):
-                for part in ("key", "value"):
-                    # Untouched zeros take no memory, so a short chat pays for no more than it uses.
-                    zeros = np.zeros(cache["shape"], cache["type"])
-                    self._buffers.append(buffer := onnxruntime.OrtValue.ortvalue_from_numpy(zeros))
-                    self._binding.bind_ortvalue_input(cache[f"past_{part}"] % layer, buffer)
-                    self._binding.bind_ortvalue_output(cache[f"present_{part}"] % layer, buffer)
-        if cache["type"] != "float32":
-            self.tolerance = ROUNDED_TOLERANCE
+            for state in _states(bundle.runtime):
+                # Untouched zeros take no memory, so a short chat pays for no more than it uses.
+                zeros = np.zeros(state["shape"], state["type"])
+                self._buffers.append(buffer := onnxruntime.OrtValue.ortvalue_from_numpy(zeros))
+                self._binding.bind_ortvalue_input(state["input"], buffer)
+                self._binding.bind_ortvalue_output(state["output"], buffer)
+            self.tolerance = max(self.tolerance, CACHE_TOLERANCES[bundle.decoder["kv_bits"]])
         self._ones = np.ones((1, self.context), np.int64)
 
     def step(self, tokens: np.ndarray, all_logits: bool) -> np.ndarray:

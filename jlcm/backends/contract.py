@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.state import State, all_states
 from jlcm.palette.layout import WIDTHS
 
 if TYPE_CHECKING:
@@ -36,6 +37,9 @@ class ExportOptions:
     def prefill_chunk(self) -> int:
         """The most tokens fed at once. It bounds the activations."""
         return min(PREFILL_CHUNK, self.context)
+
+    def states(self, config: DecoderConfig) -> list[State]:
+        return all_states(config, self.context, self.prefill_chunk)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from jlcm.errors import InputError
 # The relative error, against the torch model, that each kind of arithmetic may show.
 FLOAT32_TOLERANCE = 1e-3
 ROUNDED_TOLERANCE = 0.1  # 8-bit activations or cache, or fp16 throughout.
+CACHE_TOLERANCES = {32: FLOAT32_TOLERANCE, 16: ROUNDED_TOLERANCE, 8: ROUNDED_TOLERANCE, 4: 0.4}
 
 
 class Session:

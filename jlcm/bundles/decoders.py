@@ -12,7 +12,6 @@ from jlcm.bundles.probes import PROBES
 from jlcm.bundles.reference import decoder_probes, self_check
 from jlcm.bundles.sampling import checkpoint_sampling
 from jlcm.decoder.language_model import LanguageModel
-from jlcm.decoder.state import all_states
 from jlcm.errors import warn
 from jlcm.planning.memory import bundle_plan, process_memory
 from jlcm.storage.folder import DECODER, record_of
@@ -24,7 +23,7 @@ def write_decoder(
 ) -> tuple[Exported, dict[str, Any]]:
     plan, model = record_of(model).plan, model.within(options.context)
     config, assets = model.config, model.jlcm_assets
-    states = all_states(config, options.context, options.prefill_chunk)
+    states = options.states(config)
     exported = backend.export_decoder(model, folder, options)
     decoder_probes(model, options).save(folder / PROBES)
     chat, check, stops = None, None, stop_ids(assets)

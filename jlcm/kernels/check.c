@@ -1,11 +1,6 @@
-/* Sizes are compared by division, so that no product can overflow. */
 #include "check.h"
 
 #include "isa.h"
-
-static bool is_product(size_t count, size_t a, size_t b) {
-    return count / b == a && count % b == 0;
-}
 
 static jlcm_status check_input(const jlcm_input *input) {
     if (input->columns == 0 || input->columns > JLCM_MAX_COLUMNS) {
@@ -30,12 +25,12 @@ static jlcm_status check_codes(const jlcm_palette *palette, size_t columns) {
     if (palette->bits < 1 || palette->bits > (palette->trellis ? JLCM_MAX_TRELLIS_BITS : 8)) {
         return JLCM_BAD_BITS;
     }
-    if (!is_product(palette->indices_count, palette->rows,
-                    jlcm_row_bytes(columns, palette->bits))) {
+    if (!jlcm_is_product(palette->indices_count, palette->rows,
+                         jlcm_row_bytes(columns, palette->bits))) {
         return JLCM_BAD_INDICES_SIZE;
     }
     const size_t groups = jlcm_ceil_div(palette->rows, palette->group_rows);
-    if (!is_product(palette->codebook_count, groups, jlcm_codebook_start(palette, 1))) {
+    if (!jlcm_is_product(palette->codebook_count, groups, jlcm_codebook_start(palette, 1))) {
         return JLCM_BAD_CODEBOOK_SIZE;
     }
     return palette->indices && palette->codebook ? JLCM_OK : JLCM_NULL_POINTER;
@@ -93,43 +88,6 @@ jlcm_status jlcm_check(const jlcm_input *input, const jlcm_palette *palettes,
     return status;
 }
 
-static bool is_volume(size_t count, size_t a, size_t b, size_t c) {
-    return count % c == 0 && is_product(count / c, a, b);
-}
-
-static jlcm_status check_cache(const jlcm_attention *a) {
-    const jlcm_cache *cache = &a->cache;
-    const bool scaled = cache->item_bytes == 1 || cache->item_bytes == 2;
-    if (!(scaled || cache->item_bytes == sizeof(float)) ||
-        !is_volume(cache->count, cache->capacity, a->kv_heads, jlcm_cache_width(a->head_dim)) ||
-        (scaled && !is_volume(cache->scales_count, cache->capacity, a->kv_heads, 2))) {
-        return JLCM_BAD_CACHE_SIZE;
-    }
-    if (a->tokens > cache->capacity || a->position > cache->capacity - a->tokens) {
-        return JLCM_CACHE_FULL;
-    }
-    return cache->keys && cache->values && (cache->scales || !scaled) ? JLCM_OK : JLCM_NULL_POINTER;
-}
-
-jlcm_status jlcm_check_attention(const jlcm_attention *a) {
-    if (!a) {
-        return JLCM_NULL_POINTER;
-    }
-    if (a->heads == 0 || a->kv_heads == 0 || a->heads % a->kv_heads != 0 || a->window == 0 ||
-        a->head_dim == 0 || a->head_dim % 2 != 0 || a->head_dim > JLCM_MAX_HEAD) {
-        return JLCM_BAD_HEADS;
-    }
-    if (!is_volume(a->q_count, a->tokens, a->heads, a->head_dim) ||
-        !is_volume(a->kv_count, a->tokens, a->kv_heads, a->head_dim) ||
-        a->turns_count / (a->head_dim / 2) < a->tokens) {
-        return JLCM_BAD_ATTENTION_SIZE;
-    }
-    if (a->tokens && !(a->q && a->k && a->v && a->output && a->cosines && a->sines)) {
-        return JLCM_NULL_POINTER;
-    }
-    return check_cache(a);
-}
-
 const char *jlcm_status_message(jlcm_status status) {
     switch (status) {
     case JLCM_OK: return "no error";
@@ -153,6 +111,7 @@ const char *jlcm_status_message(jlcm_status status) {
         return "heads must be a multiple of kv_heads, head_dim even and 2 to 512, window positive";
     case JLCM_BAD_ATTENTION_SIZE: return "q, k, v or the rope tables do not match tokens and heads";
     case JLCM_BAD_CACHE_SIZE: return "the cache does not match its heads, capacity and type";
+    case JLCM_BAD_STATE_SIZE: return "the inputs or weights do not match the state's shape";
     case JLCM_CACHE_FULL: return "the cache has no room for these tokens";
     }
     return "unknown status";

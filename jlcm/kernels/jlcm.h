@@ -1,4 +1,4 @@
-/* Linear layers on packed codebook weights, and attention, with no framework and no allocation.
+/* Linear layers on packed codebook weights, with no framework and no allocation.
  *
  *   y[t, i] = row_scale(i) * sum_j codebook[i / group_rows][position[i, j]] / 128
  *                                  * mix(column_scale * x[t])[j]
@@ -46,7 +46,8 @@ typedef enum jlcm_status {
     JLCM_BAD_ATTENTION_SIZE,
     JLCM_BAD_CACHE_SIZE,
     JLCM_CACHE_FULL,
-    JLCM_BAD_ROW
+    JLCM_BAD_ROW,
+    JLCM_BAD_STATE_SIZE
 } jlcm_status;
 
 /* What the palettes of one call share. Every `_count` is in elements, not bytes. */
@@ -101,42 +102,6 @@ jlcm_status jlcm_linear(const jlcm_input *input, const jlcm_palette *palettes, s
 /* Write one row's `columns` codewords, over 128. The palette's row scales and output are not used.
  * Nothing is written unless the result is JLCM_OK. */
 jlcm_status jlcm_look_up(const jlcm_palette *palette, size_t columns, size_t row, float *codewords);
-
-/* The keys and values of one sequence. An integer cache has a scale for each head's key and value
- * at each position, so it cannot overflow. */
-typedef struct jlcm_cache {
-    void *keys, *values; /* each [kv_heads, capacity, head_dim rounded up to a multiple of 16] */
-    size_t count;        /* of each */
-    size_t capacity;
-    size_t item_bytes; /* 4: float, 2: int16, 1: int8 */
-    float *scales;     /* [2, kv_heads, capacity]; floats need none */
-    size_t scales_count;
-} jlcm_cache;
-
-typedef struct jlcm_attention {
-    size_t tokens;
-    size_t position; /* of the first token; the cache holds those before it */
-    size_t heads, kv_heads;
-    size_t head_dim; /* even, up to JLCM_MAX_HEAD */
-    size_t window;   /* how many positions a query sees, its own included */
-    float scale;     /* of the scores */
-    const float *q;  /* [tokens, heads, head_dim] */
-    float *output;   /* as q */
-    size_t q_count;
-    const float *k, *v; /* [tokens, kv_heads, head_dim] */
-    size_t kv_count;
-    const float *cosines, *sines; /* [tokens, head_dim / 2]: item i turns with i + head_dim / 2 */
-    size_t turns_count;           /* of each, at least */
-    jlcm_cache cache;
-} jlcm_attention;
-
-#ifdef __GNUC__ /* it is written in the vector extension of GCC and Clang */
-#define JLCM_HAS_ATTENTION
-
-/* Rotate the queries and keys, add the keys and values to the cache, and attend causally.
- * Nothing is written unless the result is JLCM_OK. */
-jlcm_status jlcm_attend(const jlcm_attention *attention, const jlcm_pool *pool);
-#endif
 
 /* One line that explains a status. The string is static. */
 const char *jlcm_status_message(jlcm_status status);

@@ -7,7 +7,8 @@
 /* These are all inlined, which lets one body be compiled for two instruction sets. */
 #pragma GCC diagnostic ignored "-Wpsabi"
 
-#ifdef __x86_64__
+#if defined(JLCM_LANES) /* by a file that is compiled for wider registers */
+#elif defined(__x86_64__)
 #define JLCM_LANES 8
 #else
 #define JLCM_LANES 4
@@ -50,6 +51,7 @@ JLCM_INLINE float jlcm_sum(jlcm_lanes x) {
     return sum;
 }
 
+#if JLCM_LANES <= 8
 /* In each four lanes: the sums of a's two pairs, then of b's. */
 JLCM_INLINE jlcm_lanes jlcm_pair_sums(jlcm_lanes a, jlcm_lanes b) {
 #if JLCM_LANES == 8
@@ -71,6 +73,7 @@ JLCM_INLINE jlcm_lanes jlcm_sums_of(const jlcm_lanes x[JLCM_LANES]) {
     return low;
 #endif
 }
+#endif
 
 /* e^x to float precision. It is 0 below -60, which keeps denormals out, and level above 60. */
 JLCM_INLINE jlcm_lanes jlcm_exp(jlcm_lanes x) {
@@ -82,6 +85,34 @@ JLCM_INLINE jlcm_lanes jlcm_exp(jlcm_lanes x) {
     const jlcm_lanes power = (jlcm_lanes)(((((jlcm_int_lanes)shifted & 255) + 127) & 255) << 23);
     const jlcm_lanes y = (1.0f + r * (1.0f + r * (0.5f + r * tail))) * power;
     return jlcm_where(x < -limit, jlcm_every_lane(0), y);
+}
+
+JLCM_INLINE jlcm_lanes jlcm_sigmoid(jlcm_lanes x) {
+    return 1 / (1 + jlcm_exp(-x));
+}
+
+/* limit * tanh(x / limit) */
+JLCM_INLINE jlcm_lanes jlcm_cap(jlcm_lanes x, float limit) {
+    return limit * (2 * jlcm_sigmoid(x * (2 / limit)) - 1);
+}
+
+/* Items of a KV cache's row (cache.h) from `column` on, before its scale. */
+JLCM_INLINE jlcm_lanes jlcm_load_items(size_t bits, const void *row, size_t column) {
+    if (bits == 32) {
+        return jlcm_load((const float *)row + column, JLCM_LANES);
+    }
+    jlcm_int_lanes items = {0}, below = {0};
+    const int8_t *bytes = (const int8_t *)row + (bits == 4 ? column / 16 * 8 + column % 8 : column);
+    JLCM_UNROLL
+    for (size_t i = 0; i < JLCM_LANES; i++) {
+        items[i] = bits == 16 ? ((const int16_t *)row)[column + i] : bytes[bits == 4 ? i % 8 : i];
+        below[i] = (JLCM_LANES > 8 ? i : column) & 8 ? 24 : 28;
+    }
+    if (bits == 4) {
+        typedef uint32_t words __attribute__((vector_size(sizeof items)));
+        items = (jlcm_int_lanes)((words)items << (words)below) >> 27 | 1;
+    }
+    return __builtin_convertvector(items, jlcm_lanes);
 }
 
 #endif

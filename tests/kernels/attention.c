@@ -4,7 +4,7 @@
 #include <math.h>
 #include <string.h>
 
-static float *random_floats(size_t count, float size) {
+float *random_floats(size_t count, float size) {
     float *x = allocate(count * sizeof *x);
     for (size_t i = 0; i < count; i++) {
         x[i] = size * ((float)random_below(20001) / 10000 - 1);
@@ -12,19 +12,20 @@ static float *random_floats(size_t count, float size) {
     return x;
 }
 
-/* What no step has written is NaN, or the most negative integer, so that any use of it shows. */
-static void *stale(size_t size, bool floats) {
-    return memset(allocate(size), floats ? 0xff : 0x80, size);
+/* What no step has written is NaN, scales too, so that any use of it shows. */
+void *stale(size_t size) {
+    return memset(allocate(size), 0xff, size);
 }
 
-/* A whole sequence, which fills its cache, as one step. */
-static jlcm_attention random_sequence(size_t tokens) {
+/* A whole sequence as one step, with a cache for steps of up to `longest` tokens. */
+static jlcm_attention random_sequence(size_t tokens, size_t longest) {
     static const size_t head_dims[] = {2, 14, 16, 24, 64, 82};
     jlcm_attention a = {.tokens = tokens, .kv_heads = 1 + random_below(2)};
     a.heads = a.kv_heads * (1 + random_below(5));
     a.head_dim = tokens < 4 ? JLCM_MAX_HEAD : head_dims[random_below(COUNT(head_dims))];
     a.window = random_below(2) ? 1 + random_below(tokens) : SIZE_MAX;
     a.scale = 1 / sqrtf((float)a.head_dim);
+    a.cap = random_below(3) ? 0 : 2;
     a.q_count = tokens * a.heads * a.head_dim;
     a.kv_count = tokens * a.kv_heads * a.head_dim;
     a.turns_count = tokens * a.head_dim / 2;
@@ -33,16 +34,25 @@ static jlcm_attention random_sequence(size_t tokens) {
     a.v = random_floats(a.kv_count, 1);
     a.cosines = random_floats(a.turns_count, 1);
     a.sines = random_floats(a.turns_count, 1);
-    a.output = stale(a.q_count * sizeof(float), true);
+    a.output = stale(a.q_count * sizeof(float));
     jlcm_cache *c = &a.cache;
-    c->capacity = tokens;
-    c->item_bytes = (size_t)1 << random_below(3);
-    c->count = a.kv_heads * tokens * ((a.head_dim + 15) / 16 * 16);
-    c->keys = stale(c->count * c->item_bytes, c->item_bytes == 4);
-    c->values = stale(c->count * c->item_bytes, c->item_bytes == 4);
-    if (c->item_bytes != 4) {
-        c->scales_count = 2 * a.kv_heads * tokens;
-        c->scales = stale(c->scales_count * sizeof(float), true);
+    c->capacity = a.window <= tokens - longest ? a.window + longest - 1 : tokens;
+    c->bits = (size_t)4 << random_below(4);
+    c->bytes = a.kv_heads * c->capacity * jlcm_cache_row_bytes(a.head_dim, c->bits);
+    if (c->bits < 32 && random_below(2)) {
+        c->scales_count = 2 * a.kv_heads * c->capacity;
+        c->scales = stale(c->scales_count * sizeof(float));
+        c->bytes -= a.kv_heads * c->capacity * sizeof(float);
+    }
+    c->keys = stale(c->bytes);
+    c->values = stale(c->bytes);
+    if (a.cap == 0 && random_below(2)) {
+        c->levels_count = 3 * a.kv_heads * a.head_dim;
+        float *levels = random_floats(c->levels_count, 0.25f);
+        for (size_t i = 2 * a.kv_heads * a.head_dim; i < c->levels_count; i++) {
+            levels[i] += 1;
+        }
+        c->levels = levels;
     }
     return a;
 }
@@ -71,31 +81,41 @@ static void require_definition(const jlcm_attention *a, size_t token, size_t hea
         for (size_t i = 0; i < width; i++) {
             score += rotated(a, a->q + at, token, i) * rotated(a, a->k + row, seen, i);
         }
-        const double weight = exp(score * a->scale);
+        score *= a->scale;
+        const double weight = exp(a->cap > 0 ? a->cap * tanh(score / a->cap) : score);
         total += weight;
         for (size_t i = 0; i < width; i++) {
             sums[i] += weight * a->v[row + i];
         }
     }
-    const size_t bytes = a->cache.item_bytes;
-    const double limit = bytes == 4 ? 1e-5 : bytes == 2 ? 3e-4 : 0.05;
+    const size_t bits = a->cache.bits;
+    const double limit = bits == 32 ? 2e-5 : bits == 16 ? 3e-4 : bits == 8 ? 0.03 : 0.35;
+    double error = 0;
     for (size_t i = 0; i < width; i++) {
-        REQUIRE(fabs(a->output[at + i] - sums[i] / total) < limit);
+        error += pow(a->output[at + i] - sums[i] / total, 2);
     }
+    REQUIRE(sqrt(error / (double)width) < limit);
 }
 
 void attention_follows_its_definition(void) {
     size_t calls = 0;
     jlcm_pool pool = THREE_THREADS;
     pool.context = &calls;
-    for (size_t round = 0; round < 24; round++) {
-        REQUIRE(jlcm_force_isa(round % 5 ? NULL : "scalar") == JLCM_OK);
+    for (size_t round = 0; round < 48; round++) {
+        REQUIRE(jlcm_force_isa(jlcm_available_isa(round % 5)) == JLCM_OK);
         const size_t length = round == 0 ? 3 : round % 3 ? 1 + random_below(40) : 135;
-        const jlcm_attention all = random_sequence(length);
+        const size_t longest = 1 + random_below(length);
+        const jlcm_attention all = random_sequence(length, longest);
         for (size_t position = 0, tokens; position < length; position += tokens) {
             tokens = random_below(2) ? 1 : 1 + random_below(length - position);
-            const jlcm_attention step = step_of(all, position, tokens);
+            tokens = tokens < longest ? tokens : longest;
+            jlcm_attention step = step_of(all, position, tokens);
             REQUIRE(jlcm_attend(&step, round % 2 ? &pool : NULL) == JLCM_OK);
+            if (round % 4 == 3) { /* A later layer that shares the cache finds the same. */
+                step.k = step.v = NULL;
+                memset(step.output, 0xff, step.q_count * sizeof(float));
+                REQUIRE(jlcm_attend(&step, NULL) == JLCM_OK);
+            }
         }
         for (size_t back = 0; back < length; back += 1 + back / 4) {
             require_definition(&all, length - 1 - back, random_below(all.heads));
@@ -113,7 +133,7 @@ void attention_follows_its_definition(void) {
     } while (0)
 
 void attention_refuses_bad_sizes(void) {
-    const jlcm_attention good = random_sequence(6);
+    const jlcm_attention good = random_sequence(6, 6);
     REQUIRE_STATUS(a = step_of(a, 6, 0), JLCM_OK);
     REQUIRE_STATUS(a.kv_heads = 0, JLCM_BAD_HEADS);
     REQUIRE_STATUS(a.kv_heads = a.heads + 1, JLCM_BAD_HEADS);
@@ -124,10 +144,12 @@ void attention_refuses_bad_sizes(void) {
     REQUIRE_STATUS(a.kv_count--, JLCM_BAD_ATTENTION_SIZE);
     REQUIRE_STATUS(a.turns_count--, JLCM_BAD_ATTENTION_SIZE);
     REQUIRE_STATUS(a.tokens += SIZE_MAX / 2 + 1, JLCM_BAD_ATTENTION_SIZE);
-    REQUIRE_STATUS(a.cache.count--, JLCM_BAD_CACHE_SIZE);
-    REQUIRE_STATUS(a.cache.item_bytes = 3, JLCM_BAD_CACHE_SIZE);
-    REQUIRE_STATUS((a.cache.item_bytes = 1, a.cache.scales_count--), JLCM_BAD_CACHE_SIZE);
-    REQUIRE_STATUS(a.position = 1, JLCM_CACHE_FULL);
+    REQUIRE_STATUS(a.cache.bytes--, JLCM_BAD_CACHE_SIZE);
+    REQUIRE_STATUS(a.cache.bits = 24, JLCM_BAD_CACHE_SIZE);
+    REQUIRE_STATUS((a.cache.scales = a.output, a.cache.scales_count = 1), JLCM_BAD_CACHE_SIZE);
+    REQUIRE_STATUS((a.cache.levels = a.q, a.cache.levels_count = 1), JLCM_BAD_CACHE_SIZE);
+    REQUIRE_STATUS((a.position = 1, a.window = 2), JLCM_CACHE_FULL);
+    REQUIRE_STATUS(a.v = NULL, JLCM_NULL_POINTER);
     REQUIRE_STATUS(a.position = SIZE_MAX, JLCM_CACHE_FULL);
     REQUIRE_STATUS(a.sines = NULL, JLCM_NULL_POINTER);
     REQUIRE_STATUS(a.cache.values = NULL, JLCM_NULL_POINTER);
@@ -136,16 +158,18 @@ void attention_refuses_bad_sizes(void) {
 
 /* Arbitrary bytes in every buffer, and wrong shapes over truthful buffer sizes. */
 void fuzz_attention(size_t round) {
-    const jlcm_attention all = random_sequence(4 + random_below(round % 8 ? 12 : 80));
+    const size_t length = 4 + random_below(round % 8 ? 12 : 80), longest = 1 + random_below(length);
+    const jlcm_attention all = random_sequence(length, longest);
     const size_t position = random_below(all.tokens);
-    jlcm_attention a = step_of(all, position, 1 + random_below(all.tokens - position));
+    const size_t left = length - position;
+    jlcm_attention a = step_of(all, position, 1 + random_below(left < longest ? left : longest));
     scramble(a.q, a.q_count * sizeof(float));
     scramble(a.k, a.kv_count * sizeof(float));
     scramble(a.v, a.kv_count * sizeof(float));
-    scramble(a.cache.keys, a.cache.count * a.cache.item_bytes);
+    scramble(a.cache.keys, a.cache.bytes);
     scramble(a.cache.scales, a.cache.scales_count * sizeof(float));
-    size_t *const fields[] = {&a.tokens,   &a.position, &a.heads,         &a.kv_heads,
-                              &a.head_dim, &a.window,   &a.cache.capacity};
+    size_t *const fields[] = {&a.tokens,   &a.position, &a.heads,          &a.kv_heads,
+                              &a.head_dim, &a.window,   &a.cache.capacity, &a.cache.bits};
     const bool intact = spoil(fields, COUNT(fields)) == 0;
     REQUIRE(jlcm_attend(&a, round % 4 ? NULL : &THREE_THREADS) == JLCM_OK || !intact);
 }

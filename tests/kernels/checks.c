@@ -270,6 +270,7 @@ static void fuzz(void) {
                 refused += i == 0;
             }
             fuzz_attention(round);
+            fuzz_recurrence();
         }
         free_all();
     }
@@ -302,6 +303,8 @@ int main(int argc, char **argv) {
                   NAMED(bad_look_ups_are_refused),
                   NAMED(scratch_stays_small),
                   NAMED(attention_follows_its_definition),
+                  NAMED(convolution_follows_its_definition),
+                  NAMED(delta_rule_follows_its_definition),
                   NAMED(attention_refuses_bad_sizes),
                   NAMED(fuzz),
                   NAMED(print_isas)};

@@ -2,7 +2,7 @@
 #ifndef SUPPORT_H
 #define SUPPORT_H
 
-#include "jlcm.h"
+#include "jlcm_state.h"
 
 #define REQUIRE(condition) require(condition, #condition, __FILE__, __LINE__)
 #define COUNT(array) (sizeof(array) / sizeof *(array))
@@ -59,7 +59,14 @@ void require_rows(const problem *p);
 /* Check that every instruction set gives the scalar reference's output, which it leaves in `p`. */
 void require_agreement(problem *p, const jlcm_pool *pool);
 
+/* In recurrence.c. */
+void convolution_follows_its_definition(void);
+void delta_rule_follows_its_definition(void);
+void fuzz_recurrence(void);
+
 /* In attention.c. */
+float *random_floats(size_t count, float size);
+void *stale(size_t size);
 void attention_follows_its_definition(void);
 void attention_refuses_bad_sizes(void);
 void fuzz_attention(size_t round);

@@ -7,7 +7,7 @@ if(NOT TARGET jlcm_kernels)
   add_subdirectory("${CMAKE_CURRENT_SOURCE_DIR}/../../../jlcm/kernels" jlcm_kernels)
 endif()
 
-add_library(jlcm_executorch STATIC ops.cpp layers.cpp)
+add_library(jlcm_executorch STATIC ops.cpp state_ops.cpp layers.cpp)
 target_link_libraries(jlcm_executorch PRIVATE jlcm_kernels)
 target_compile_features(jlcm_executorch PRIVATE cxx_std_17)
 target_compile_options(jlcm_executorch PRIVATE -O3 -ffp-contract=fast -Wno-psabi)

@@ -11,6 +11,8 @@
 #include <executorch/runtime/kernel/operator_registry.h>
 #include <executorch/runtime/kernel/thread_parallel_interface.h>
 
+#include "jlcm.h"
+
 // Operators return what is wrong with their arguments, or null.
 #define JLCM_REQUIRE(condition)                                                                    \
     do {                                                                                           \
@@ -89,6 +91,24 @@ template <class Body> void share(size_t tasks, size_t workers, const Body &body)
         work(0, 1);
     } else {
         executorch::extension::parallel_for(0, std::min(tasks, workers), 1, work);
+    }
+}
+
+inline jlcm_pool thread_pool() {
+    const auto run = [](void *, size_t tasks, jlcm_task task, void *arg) {
+        share(tasks, threads(), [&](size_t index) { task(arg, index); });
+    };
+    return {run, nullptr, threads()};
+}
+
+inline const char *fault_of(jlcm_status status) {
+    return status == JLCM_OK ? nullptr : jlcm_status_message(status);
+}
+
+template <const char *(*Operator)(Context &, Stack)> void kernel(Context &context, Stack stack) {
+    if ([[maybe_unused]] const char *fault = Operator(context, stack)) {
+        ET_LOG(Error, "jlcm: %s", fault);
+        context.fail(executorch::runtime::Error::InvalidArgument);
     }
 }
 

@@ -38,17 +38,25 @@ JLCM_INLINE void norm_run(const float *x, const float *weight, size_t width, flo
     }
 }
 
-JLCM_INLINE void gate_lanes(const float *gate, const float *up, size_t count, float *y) {
-    const jlcm_lanes g = jlcm_load(gate, count);
-    jlcm_store(y, g / (1 + jlcm_exp(-g)) * jlcm_load(up, count), count);
+JLCM_INLINE void gate_lanes(Activation kind, const float *gate, const float *up, size_t at,
+                            size_t count, float *y) {
+    jlcm_lanes g = jlcm_load(gate + at, count);
+    if (kind != kIdentity) {
+        // (1 + tanh(u)) / 2 is sigmoid(2u).
+        const jlcm_lanes share =
+            jlcm_sigmoid(kind == kGelu ? g * (1.5957691f + 0.07135482f * g * g) : g);
+        g = kind == kSigmoid ? share : g * share;
+    }
+    jlcm_store(y + at, up ? g * jlcm_load(up + at, count) : g, count);
 }
 
-JLCM_INLINE void gate_all(const float *gate, const float *up, size_t count, float *y) {
+JLCM_INLINE void gate_all(Activation kind, const float *gate, const float *up, size_t count,
+                          float *y) {
     size_t i = 0;
     for (; i + JLCM_LANES <= count; i += JLCM_LANES) {
-        gate_lanes(gate + i, up + i, JLCM_LANES, y + i);
+        gate_lanes(kind, gate, up, i, JLCM_LANES, y);
     }
-    gate_lanes(gate + i, up + i, count - i, y + i);
+    gate_lanes(kind, gate, up, i, count - i, y);
 }
 
 } // namespace
@@ -59,8 +67,8 @@ void rms_norm(const float *x, const float *weight, size_t runs, size_t width, fl
     }
 }
 
-void silu_gate(const float *gate, const float *up, size_t count, float *y) {
-    vectorised<gate_all>(gate, up, count, y);
+void activate_row(Activation kind, const float *gate, const float *up, size_t count, float *y) {
+    vectorised<gate_all>(kind, gate, up, count, y);
 }
 
 } // namespace jlcm

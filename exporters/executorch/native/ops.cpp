@@ -1,6 +1,4 @@
-// jlcm's ExecuTorch operators. Linking this file registers them; kernel.py writes their calls.
-#include <cmath>
-
+// jlcm's ExecuTorch operators that keep no state. Linking this file registers them.
 #include "call.h"
 #include "jlcm.h"
 #include "layers.h"
@@ -33,14 +31,6 @@ const char *read_codes(const Tensor &indices, const Tensor &codebook, int64_t co
     palette.codebook = codebook.const_data_ptr<int8_t>();
     palette.codebook_count = count(codebook);
     return nullptr;
-}
-
-const char *fault_of(jlcm_status status) {
-    return status == JLCM_OK ? nullptr : jlcm_status_message(status);
-}
-
-void run_tasks(void *, size_t tasks, jlcm_task task, void *arg) {
-    share(tasks, threads(), [&](size_t index) { task(arg, index); });
 }
 
 const char *read_palette(Stack stack, const Tensor &x, jlcm_palette &palette) {
@@ -86,7 +76,7 @@ const char *project(Context &context, Stack stack) {
         }
     }
     const size_t size = jlcm_scratch_size(input.tokens, input.columns);
-    const jlcm_pool pool{run_tasks, nullptr, threads()};
+    const jlcm_pool pool = thread_pool();
     return fault_of(
         jlcm_linear(&input, palettes, palette_count, temporary<char>(context, size), size, &pool));
 }
@@ -143,106 +133,40 @@ const char *norm(Context &context, Stack stack) {
     return nullptr;
 }
 
-// (gate, up, out)
-const char *gate(Context &, Stack stack) {
-    JLCM_REQUIRE(matches(stack, "ttt"));
-    const Tensor &gates = stack[0]->toTensor(), &up = stack[1]->toTensor();
-    Tensor &out = stack[2]->toTensor();
-    const size_t columns = width(up);
-    JLCM_REQUIRE(columns > 0 && width(gates) == columns && count(gates) == count(up));
-    JLCM_REQUIRE(resize(out, up, up.dim() - 1, columns));
-    share(count(up) / columns, count(up) < kWorthSharing ? 1 : threads(), [&](size_t row) {
+const char *activate(const Tensor &gates, const EValue &given, int64_t kind, Tensor &out) {
+    const size_t columns = width(gates);
+    const float *up = nullptr;
+    JLCM_REQUIRE(columns > 0 && kind >= 0 && kind < kActivations);
+    if (given.isTensor()) {
+        JLCM_REQUIRE(width(given.toTensor()) == columns && count(given.toTensor()) == count(gates));
+        up = given.toTensor().const_data_ptr<float>();
+    }
+    JLCM_REQUIRE(resize(out, gates, gates.dim() - 1, columns));
+    share(count(gates) / columns, count(gates) < kWorthSharing ? 1 : threads(), [&](size_t row) {
         const size_t at = row * columns;
-        silu_gate(gates.const_data_ptr<float>() + at, up.const_data_ptr<float>() + at, columns,
-                  out.mutable_data_ptr<float>() + at);
+        activate_row(Activation(kind), gates.const_data_ptr<float>() + at, up ? up + at : nullptr,
+                     columns, out.mutable_data_ptr<float>() + at);
     });
     return nullptr;
 }
 
-// (keys, values, scales?), shaped as in `jlcm_cache`
-const char *read_cache(Stack stack, jlcm_attention &a) {
-    const Tensor &keys = stack[0]->toTensor(), &values = stack[1]->toTensor();
-    JLCM_REQUIRE(is(keys, ScalarType::Float) || is(keys, ScalarType::Short) ||
-                 is(keys, ScalarType::Char));
-    JLCM_REQUIRE(keys.dim() == 3 && is(values, keys.scalar_type()) && count(values) == count(keys));
-    a.kv_heads = keys.size(0);
-    a.cache.keys = keys.mutable_data_ptr();
-    a.cache.values = values.mutable_data_ptr();
-    a.cache.count = count(keys);
-    a.cache.capacity = keys.size(1);
-    a.cache.item_bytes = keys.element_size();
-    if (stack[2]->isTensor()) {
-        JLCM_REQUIRE(is(stack[2]->toTensor(), ScalarType::Float));
-        a.cache.scales = stack[2]->toTensor().mutable_data_ptr<float>();
-        a.cache.scales_count = count(stack[2]->toTensor());
-    }
-    return nullptr;
+// (gate, up?, activation, out)
+const char *any_gate(Context &, Stack stack) {
+    JLCM_REQUIRE(matches(stack, "toit"));
+    return activate(stack[0]->toTensor(), *stack[1], stack[2]->toInt(), stack[3]->toTensor());
 }
 
-// The rotary embedding of the tokens in `a`.
-const char *make_turns(Context &context, const Tensor &frequencies, float gain, jlcm_attention &a) {
-    const size_t half = a.head_dim / 2;
-    a.turns_count = a.tokens * half;
-    float *cosines = temporary<float>(context, a.turns_count);
-    float *sines = temporary<float>(context, a.turns_count);
-    JLCM_REQUIRE(cosines != nullptr && sines != nullptr);
-    for (size_t token = 0; token < a.tokens; token++) {
-        for (size_t i = 0; i < half; i++) {
-            const float angle = float(a.position + token) * frequencies.const_data_ptr<float>()[i];
-            cosines[token * half + i] = std::cos(angle) * gain;
-            sines[token * half + i] = std::sin(angle) * gain;
-        }
-    }
-    a.cosines = cosines;
-    a.sines = sines;
-    return nullptr;
-}
-
-// (q, k, v, position, frequencies, gain, window, keys, values, scales?, out)
-const char *attention(Context &context, Stack stack) {
-    JLCM_REQUIRE(matches(stack, "tttttdittot"));
-    const Tensor &q = stack[0]->toTensor(), &k = stack[1]->toTensor(), &v = stack[2]->toTensor();
-    const Tensor &position = stack[3]->toTensor(), &frequencies = stack[4]->toTensor();
-    Tensor &out = stack[10]->toTensor();
-    JLCM_REQUIRE(width(q) > 0 && width(k) > 0 && width(v) > 0 && count(k) == count(v));
-    JLCM_REQUIRE(width(frequencies) > 0 && count(frequencies) > 0 && stack[6]->toInt() > 0);
-    JLCM_REQUIRE(is(position, ScalarType::Long) && count(position) == 1);
-    const int64_t start = *position.const_data_ptr<int64_t>();
-    JLCM_REQUIRE(start >= 0 && start <= INT32_MAX && resize(out, q, q.dim() - 1, width(q)));
-    jlcm_attention a{};
-    a.tokens = count(q) / width(q);
-    a.position = start;
-    a.head_dim = 2 * width(frequencies);
-    a.heads = width(q) / a.head_dim;
-    a.window = std::min<int64_t>(stack[6]->toInt(), INT32_MAX);
-    a.scale = 1 / std::sqrt(float(a.head_dim));
-    a.q = q.const_data_ptr<float>();
-    a.output = out.mutable_data_ptr<float>();
-    a.q_count = count(q);
-    a.k = k.const_data_ptr<float>();
-    a.v = v.const_data_ptr<float>();
-    a.kv_count = count(k);
-    const char *fault = read_cache({&stack[7], 3}, a);
-    if (fault || (fault = make_turns(context, frequencies, stack[5]->toDouble(), a))) {
-        return fault;
-    }
-    const jlcm_pool pool{run_tasks, nullptr, threads()};
-    const jlcm_status status = jlcm_attend(&a, &pool);
-    return status == JLCM_OK ? nullptr : jlcm_status_message(status);
-}
-
-template <const char *(*Operator)(Context &, Stack)> void kernel(Context &context, Stack stack) {
-    if ([[maybe_unused]] const char *fault = Operator(context, stack)) {
-        ET_LOG(Error, "jlcm: %s", fault);
-        context.fail(executorch::runtime::Error::InvalidArgument);
-    }
+// (gate, up, out), which programs of format version 1 call
+const char *silu_gate(Context &, Stack stack) {
+    JLCM_REQUIRE(matches(stack, "ttt"));
+    return activate(stack[0]->toTensor(), *stack[1], kSilu, stack[2]->toTensor());
 }
 
 using executorch::runtime::Kernel;
 const Kernel kKernels[] = {
-    Kernel("jlcm::project.out", kernel<project>),     Kernel("jlcm::rows.out", kernel<rows>),
-    Kernel("jlcm::rms_norm.out", kernel<norm>),       Kernel("jlcm::gate.out", kernel<gate>),
-    Kernel("jlcm::attention.out", kernel<attention>),
+    Kernel("jlcm::project.out", kernel<project>), Kernel("jlcm::rows.out", kernel<rows>),
+    Kernel("jlcm::rms_norm.out", kernel<norm>),   Kernel("jlcm::activate.out", kernel<any_gate>),
+    Kernel("jlcm::gate.out", kernel<silu_gate>),
 };
 
 [[maybe_unused]] const auto kRegistered = executorch::runtime::register_kernels(kKernels);

@@ -1,95 +1,119 @@
-/* jlcm_attend behind the inputs, outputs and attributes of GroupQueryAttention. */
+/* jlcm_attend behind the inputs, outputs and attributes of GroupQueryAttention. The operators for
+ * rings and for narrow or shared caches add an input to those. */
 #include <string.h>
 
-#include "node.h"
+#include "span.h"
 
-#ifdef JLCM_HAS_ATTENTION
+#ifdef JLCM_HAS_STATE
 
-enum { Q, K, V, PAST_KEYS, PAST_VALUES, NEWEST, LONGEST, COSINES, SINES, INPUTS };
+enum { Q, K, V, PAST_KEYS, PAST_VALUES, NEWEST, LONGEST, COSINES, SINES, LEVELS, INPUTS };
 enum { Y, PRESENT_KEYS, PRESENT_VALUES };
 enum { BATCH, HEADS, LENGTH, WIDTH }; /* the axes of a cache */
 
 typedef struct attention {
     node base;
-    int64_t heads, kv_heads, window;
-    float scale;
+    int64_t heads, kv_heads, window, bits;
+    float scale, cap;
+    bool plain;  /* exactly GroupQueryAttention, whose cache always grows */
+    bool writes; /* otherwise an earlier node has put the keys and values into the cache */
 } attention;
 
-OrtStatus *jlcm_attention_create(const OrtApi *api, const OrtKernelInfo *info, size_t outputs,
-                                 void **kernel) {
-    attention self;
+static OrtStatus *create(attention self, const OrtApi *api, const OrtKernelInfo *info,
+                         void **kernel) {
     OrtStatus *status;
-    (void)outputs;
-    if ((status = jlcm_node_open(&self.base, api, info, INPUTS)) ||
+    if ((status = jlcm_node_open(&self.base, api, info, self.plain ? LEVELS : INPUTS)) ||
         (status = api->KernelInfoGetAttribute_int64(info, "num_heads", &self.heads)) ||
         (status = api->KernelInfoGetAttribute_int64(info, "kv_num_heads", &self.kv_heads)) ||
         (status = api->KernelInfoGetAttribute_int64(info, "local_window_size", &self.window)) ||
         (status = api->KernelInfoGetAttribute_float(info, "scale", &self.scale))) {
         return status;
     }
+    if ((status = api->KernelInfoGetAttribute_float(info, "softcap", &self.cap))) {
+        api->ReleaseStatus(status); /* It may be left out. */
+    }
     return jlcm_node_keep(&self.base, sizeof self, kernel);
 }
+
+OrtStatus *jlcm_attention_create(const OrtApi *api, const OrtKernelInfo *info, size_t outputs,
+                                 void **kernel) {
+    (void)outputs;
+    return create((attention){.bits = 32, .plain = true, .writes = true}, api, info, kernel);
+}
+
+/* The name of each operator says its cache's bits, and so the type that it was checked to have. */
+#define CREATE(width)                                                                              \
+    OrtStatus *jlcm_attention##width##_create(const OrtApi *api, const OrtKernelInfo *info,        \
+                                              size_t outputs, void **kernel) {                     \
+        return create((attention){.bits = width, .writes = outputs > 1}, api, info, kernel);       \
+    }
+CREATE(32)
+CREATE(16)
+CREATE(8)
+CREATE(4)
 
 static bool same_shape(const tensor *a, const tensor *b) {
     return a->rank == b->rank && memcmp(a->dims, b->dims, a->rank * sizeof *a->dims) == 0;
 }
 
+static size_t row_bytes(const attention *self, const tensor *past) {
+    return (size_t)past->dims[WIDTH] * (self->bits == 32 ? sizeof(float) : 1);
+}
+
 /* What slicing the batch relies on. The kernel checks each slice against the numbers of heads. */
 static bool check_shapes(call *c, const attention *self, const tensor *in) {
     const int64_t batch = in[Q].dims[0], *past = in[PAST_KEYS].dims;
-    jlcm_require(c,
-                 in[Q].rank == 3 && in[Q].count > 0 && in[K].rank == 3 && in[K].dims[0] == batch &&
-                     same_shape(&in[K], &in[V]),
-                 "jlcm: q, k and v must be [batch, tokens, heads * head size], and not empty");
+    jlcm_require(c, in[K].rank == 3 && in[K].dims[0] == batch && same_shape(&in[K], &in[V]),
+                 "jlcm: q, k and v must be [batch, tokens, heads * head size]");
     jlcm_require(c,
                  in[PAST_KEYS].rank == 4 && same_shape(&in[PAST_KEYS], &in[PAST_VALUES]) &&
                      past[BATCH] == batch && past[HEADS] == self->kv_heads,
                  "jlcm: both pasts must be [batch, kv heads, length, head size]");
-    jlcm_require(c, in[NEWEST].count == (size_t)batch && in[LONGEST].count == 1,
-                 "jlcm: the attention mask must have a row for each sequence");
-    return jlcm_require(c,
-                        in[COSINES].rank == 2 && same_shape(&in[COSINES], &in[SINES]) &&
-                            in[COSINES].count > 0 && 2 * in[COSINES].dims[1] == past[WIDTH],
-                        "jlcm: the rope tables must be [context, half the head size]");
+    return jlcm_require(
+        c,
+        in[COSINES].rank == 2 && same_shape(&in[COSINES], &in[SINES]) && in[COSINES].count > 0 &&
+            jlcm_cache_row_bytes(2 * (size_t)in[COSINES].dims[1], (size_t)self->bits) ==
+                row_bytes(self, &in[PAST_KEYS]),
+        "jlcm: the rope tables must be [context, half the head size]");
 }
 
-/* Where a sequence's new tokens start. A first run's sequences may be padded on the right. */
-static int64_t position_of(const tensor *in, size_t sequence) {
-    const int64_t tokens = in[Q].dims[1], newest = ((const int32_t *)in[NEWEST].data)[sequence];
-    return tokens == *(const int32_t *)in[LONGEST].data ? 0 : newest + 1 - tokens;
+/* How many positions, up to and including `tokens` new ones, the queries of a run can see. */
+static size_t reach(const attention *self, size_t end, size_t tokens) {
+    const bool ring = !self->plain && self->window > 0 && (uint64_t)self->window + tokens <= end;
+    return ring ? (size_t)self->window + tokens - 1 : end;
 }
 
-static bool check_lengths(call *c, const tensor *in) {
-    const int64_t tokens = in[Q].dims[1], longest = *(const int32_t *)in[LONGEST].data;
-    jlcm_require(c, longest <= in[COSINES].dims[0],
+static bool check_lengths(call *c, const attention *self, const tensor *in, const lengths *l) {
+    jlcm_require(c, l->longest <= (size_t)in[COSINES].dims[0],
                  "jlcm: the attention mask is longer than the exported context");
-    jlcm_require(c, in[Q].dims[0] == 1 || tokens == 1 || tokens == longest,
-                 "jlcm: after its first run, a batch takes one token a run");
-    for (size_t sequence = 0; sequence < in[NEWEST].count; sequence++) {
-        const int64_t position = position_of(in, sequence);
-        jlcm_require(c,
-                     position >= 0 && position <= in[PAST_KEYS].dims[LENGTH] &&
-                         position + tokens <= longest,
-                     "jlcm: the attention mask must have a 1 for each cached or new token");
+    for (size_t sequence = 0; !c->status && sequence < l->batch; sequence++) {
+        jlcm_require(
+            c, reach(self, span_of(l, sequence).position, 0) <= (size_t)in[PAST_KEYS].dims[LENGTH],
+            "jlcm: the attention mask must have a 1 for each cached or new token");
     }
     return !c->status;
 }
 
-/* A present that the caller has not bound to its past starts as a copy of it. */
-static float *open_cache(call *c, size_t output, const tensor *past, int64_t length) {
+/* A present that the caller has not bound to its past starts as a copy of it. If it is longer, the
+ * positions that had wrapped around move to their new slots. */
+static char *open_cache(call *c, size_t output, const tensor *past, size_t length,
+                        const lengths *l) {
+    const size_t old = (size_t)past->dims[LENGTH],
+                 row = row_bytes((const attention *)c->self, past);
     tensor present = *past;
-    present.dims[LENGTH] = length;
-    float *data = jlcm_make_output(c, output, &present);
+    present.dims[LENGTH] = (int64_t)length;
+    char *data = (char *)jlcm_make_output(c, output, &present);
     if (c->status || data == past->data) {
         return data;
     }
-    const size_t old = (size_t)(past->dims[LENGTH] * past->dims[WIDTH]);
-    const size_t all = (size_t)(length * past->dims[WIDTH]);
-    for (size_t head = 0; head < (size_t)(past->dims[BATCH] * past->dims[HEADS]); head++) {
-        if (old) {
-            memcpy(data + head * all, (const float *)past->data + head * old, old * sizeof *data);
+    const size_t heads = (size_t)past->dims[HEADS];
+    memset(data, 0, l->batch * heads * length * row);
+    for (size_t head = 0; head < l->batch * heads; head++) {
+        const size_t position = span_of(l, head / heads).position,
+                     end = position > old ? position : old;
+        for (size_t p = end - old; p < end; p++) {
+            memcpy(data + (head * length + p % length) * row,
+                   (const char *)past->data + (head * old + p % old) * row, row);
         }
-        memset(data + head * all + old, 0, (all - old) * sizeof *data);
     }
     return data;
 }
@@ -97,46 +121,55 @@ static float *open_cache(call *c, size_t output, const tensor *past, int64_t len
 OrtStatus *jlcm_attention_compute(void *kernel, OrtKernelContext *context) {
     const attention *self = kernel;
     call c = {&self->base, context, NULL};
-    tensor in[INPUTS];
-    for (size_t i = 0; i < INPUTS; i++) {
+    tensor in[INPUTS] = {0};
+    for (size_t i = 0; i < (self->plain ? LEVELS : INPUTS); i++) {
         in[i] = jlcm_read_input(&c, i);
     }
-    if (!check_shapes(&c, self, in) || !check_lengths(&c, in)) {
+    const lengths l = read_lengths(&c, &in[Q], &in[NEWEST], &in[LONGEST]);
+    if (!check_shapes(&c, self, in) || !check_lengths(&c, self, in, &l)) {
         return c.status;
     }
-    const int64_t *past = in[PAST_KEYS].dims, longest = *(const int32_t *)in[LONGEST].data;
-    const int64_t length = past[LENGTH] > longest ? past[LENGTH] : longest;
+    size_t length = (size_t)in[PAST_KEYS].dims[LENGTH];
+    char *keys = in[PAST_KEYS].data, *values = in[PAST_VALUES].data;
     float *y = jlcm_make_output(&c, Y, &in[Q]);
-    float *keys = open_cache(&c, PRESENT_KEYS, &in[PAST_KEYS], length);
-    float *values = open_cache(&c, PRESENT_VALUES, &in[PAST_VALUES], length);
-
-    const size_t batch = in[NEWEST].count, head_dim = (size_t)past[WIDTH];
-    const size_t q_count = in[Q].count / batch, kv_count = in[K].count / batch;
-    const size_t cached = (size_t)(past[HEADS] * length) * head_dim;
+    if (self->writes) {
+        const size_t needed = reach(self, l.longest, l.tokens);
+        length = length > needed ? length : needed;
+        keys = open_cache(&c, PRESENT_KEYS, &in[PAST_KEYS], length, &l);
+        values = open_cache(&c, PRESENT_VALUES, &in[PAST_VALUES], length, &l);
+    }
+    const size_t half = (size_t)in[COSINES].dims[1];
+    const size_t q_count = in[Q].count / l.batch, kv_count = in[K].count / l.batch;
+    const size_t cached = (size_t)self->kv_heads * length * row_bytes(self, &in[PAST_KEYS]);
     const jlcm_pool pool = jlcm_pool_of(&c);
-    for (size_t i = 0; !c.status && i < batch; i++) {
-        const size_t position = (size_t)position_of(in, i), turned = position * head_dim / 2;
-        const jlcm_attention a = {.tokens = (size_t)in[Q].dims[1],
-                                  .position = position,
-                                  .heads = (size_t)self->heads,
-                                  .kv_heads = (size_t)self->kv_heads,
-                                  .head_dim = head_dim,
-                                  .window = self->window > 0 ? (size_t)self->window : SIZE_MAX,
-                                  .scale = self->scale,
-                                  .q = (const float *)in[Q].data + i * q_count,
-                                  .output = y + i * q_count,
-                                  .q_count = q_count,
-                                  .k = (const float *)in[K].data + i * kv_count,
-                                  .v = (const float *)in[V].data + i * kv_count,
-                                  .kv_count = kv_count,
-                                  .cosines = (const float *)in[COSINES].data + turned,
-                                  .sines = (const float *)in[SINES].data + turned,
-                                  .turns_count = in[COSINES].count - turned,
-                                  .cache = {.keys = keys + i * cached,
-                                            .values = values + i * cached,
-                                            .count = cached,
-                                            .capacity = (size_t)length,
-                                            .item_bytes = sizeof(float)}};
+    for (size_t i = 0; !c.status && i < l.batch; i++) {
+        /* A first run fits its cache whole, so its padding overwrites nothing. */
+        const size_t position = span_of(&l, i).position, turned = position * half;
+        const jlcm_attention a = {
+            .tokens = l.tokens,
+            .position = position,
+            .heads = (size_t)self->heads,
+            .kv_heads = (size_t)self->kv_heads,
+            .head_dim = 2 * half,
+            .window = self->window > 0 ? (size_t)self->window : SIZE_MAX,
+            .scale = self->scale,
+            .cap = self->cap,
+            .q = (const float *)in[Q].data + i * q_count,
+            .output = y + i * q_count,
+            .q_count = q_count,
+            .k = self->writes ? (const float *)in[K].data + i * kv_count : NULL,
+            .v = self->writes ? (const float *)in[V].data + i * kv_count : NULL,
+            .kv_count = kv_count,
+            .cosines = (const float *)in[COSINES].data + turned,
+            .sines = (const float *)in[SINES].data + turned,
+            .turns_count = in[COSINES].count - turned,
+            .cache = {.keys = keys + i * cached,
+                      .values = values + i * cached,
+                      .bytes = cached,
+                      .capacity = length,
+                      .bits = (size_t)self->bits,
+                      .levels = in[LEVELS].count ? in[LEVELS].data : NULL,
+                      .levels_count = in[LEVELS].count}};
         const jlcm_status result = jlcm_attend(&a, &pool);
         jlcm_require(&c, result == JLCM_OK, jlcm_status_message(result));
     }

@@ -46,9 +46,14 @@ float *jlcm_make_output(call *c, size_t index, const tensor *like);
 jlcm_pool jlcm_pool_of(call *c);
 
 /* The operators. Each `create` also gets the node's number of outputs. */
-OrtStatus *jlcm_linear_create(const OrtApi *, const OrtKernelInfo *, size_t outputs, void **kernel);
-OrtStatus *jlcm_linear_compute(void *kernel, OrtKernelContext *context);
-OrtStatus *jlcm_attention_create(const OrtApi *, const OrtKernelInfo *, size_t, void **kernel);
-OrtStatus *jlcm_attention_compute(void *kernel, OrtKernelContext *context);
+typedef OrtStatus *jlcm_create(const OrtApi *, const OrtKernelInfo *, size_t outputs,
+                               void **kernel);
+typedef OrtStatus *jlcm_compute(void *kernel, OrtKernelContext *context);
+
+jlcm_create jlcm_linear_create, jlcm_attention_create, jlcm_attention32_create,
+    jlcm_attention16_create, jlcm_attention8_create, jlcm_attention4_create,
+    jlcm_convolution_create, jlcm_delta_rule_create;
+jlcm_compute jlcm_linear_compute, jlcm_attention_compute, jlcm_convolution_compute,
+    jlcm_delta_rule_compute;
 
 #endif

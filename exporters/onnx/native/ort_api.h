@@ -54,7 +54,9 @@ typedef struct OrtApi {
                                          const OrtValue **value);
     OrtStatus *(*KernelContext_GetOutput)(OrtKernelContext *, size_t index, const int64_t *dims,
                                           size_t rank, OrtValue **value);
-    void *gap_92[7];
+    void *gap_92[1];
+    void (*ReleaseStatus)(OrtStatus *);
+    void *gap_94[5];
     void (*ReleaseTensorTypeAndShapeInfo)(OrtShape *);
     void *gap_100[1];
     void (*ReleaseCustomOpDomain)(OrtCustomOpDomain *);

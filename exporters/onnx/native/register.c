@@ -2,6 +2,7 @@
  * names, which functions.py defines. */
 #include <stdlib.h>
 
+#include "jlcm_state.h"
 #include "node.h"
 
 typedef struct custom_op {
@@ -9,7 +10,8 @@ typedef struct custom_op {
     const char *name;
     size_t inputs, outputs;
     const int *input_types;
-    OrtStatus *(*create)(const OrtApi *, const OrtKernelInfo *, size_t outputs, void **kernel);
+    int later_output_type; /* the first is float */
+    jlcm_create *create;
 } custom_op;
 
 /* An operator as one session has it. */
@@ -40,8 +42,7 @@ static int input_type(const OrtCustomOp *op, size_t index) {
 }
 
 static int output_type(const OrtCustomOp *op, size_t index) {
-    (void)op, (void)index;
-    return ORT_FLOAT;
+    return index == 0 ? ORT_FLOAT : ((const custom_op *)op)->later_output_type;
 }
 
 static int required(const OrtCustomOp *op, size_t index) {
@@ -86,20 +87,44 @@ static OrtStatus *create(const OrtCustomOp *op, const OrtApi *api, const OrtKern
      SHARED_INPUTS + palettes * PALETTE_INPUTS,                                                    \
      palettes,                                                                                     \
      LINEAR_TYPES,                                                                                 \
+     ORT_FLOAT,                                                                                    \
      jlcm_linear_create}
 
 static const int LINEAR_TYPES[] = {ORT_FLOAT, ORT_FLOAT16, PALETTE_TYPES, PALETTE_TYPES,
                                    PALETTE_TYPES};
 
+#define ATTENTION(name, inputs, outputs, cache, create)                                            \
+    {CALLBACKS(jlcm_attention_compute),                                                            \
+     name,                                                                                         \
+     inputs,                                                                                       \
+     outputs,                                                                                      \
+     (const int[]){ORT_FLOAT, ORT_FLOAT, ORT_FLOAT, cache, cache, ORT_INT32, ORT_INT32, ORT_FLOAT, \
+                   ORT_FLOAT, ORT_FLOAT},                                                          \
+     cache,                                                                                        \
+     create}
+#define ATTENTIONS(bits, cache)                                                                    \
+    ATTENTION("Attention" #bits, 10, 3, cache, jlcm_attention##bits##_create),                     \
+        ATTENTION("SharedAttention" #bits, 10, 1, cache, jlcm_attention##bits##_create)
+
+#ifdef JLCM_HAS_STATE
+static const int RECURRENCE_TYPES[] = {ORT_FLOAT, ORT_FLOAT, ORT_INT32, ORT_INT32,
+                                       ORT_FLOAT, ORT_FLOAT, ORT_FLOAT};
+#endif
+
 static const custom_op OPERATORS[] = {
     LINEAR(1),
     LINEAR(2),
     LINEAR(3),
-#ifdef JLCM_HAS_ATTENTION
-    {CALLBACKS(jlcm_attention_compute), "Attention", 9, 3,
-     (const int[]){ORT_FLOAT, ORT_FLOAT, ORT_FLOAT, ORT_FLOAT, ORT_FLOAT, ORT_INT32, ORT_INT32,
-                   ORT_FLOAT, ORT_FLOAT},
-     jlcm_attention_create},
+#ifdef JLCM_HAS_STATE
+    ATTENTION("Attention", 9, 3, ORT_FLOAT, jlcm_attention_create),
+    ATTENTIONS(32, ORT_FLOAT),
+    ATTENTIONS(16, ORT_INT8),
+    ATTENTIONS(8, ORT_INT8),
+    ATTENTIONS(4, ORT_INT8),
+    {CALLBACKS(jlcm_convolution_compute), "Convolution", 5, 2, RECURRENCE_TYPES, ORT_FLOAT,
+     jlcm_convolution_create},
+    {CALLBACKS(jlcm_delta_rule_compute), "DeltaRule", 7, 2, RECURRENCE_TYPES, ORT_FLOAT,
+     jlcm_delta_rule_create},
 #endif
 };
 

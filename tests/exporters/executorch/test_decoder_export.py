@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from jlcm.bundles.validation import validate_bundle
-from jlcm.decoder import forward
 from jlcm.errors import InputError, JlcmWarning
 from jlcm.storage.bundle import Bundle
 from jlcm_exporters.executorch import backend, stock
@@ -35,7 +34,7 @@ def test_bundle_validates_inside_its_plan(bundle):
 
 def test_each_fused_call_reads_the_source_palettes(model, bundle):
     pte, weights = support.read(bundle), model.weights()
-    sets = [names for layer in range(2) for names in forward.shared_inputs(layer)]
+    sets = [[linear.name for linear in group] for group in model.config.input_sets()]
     sets.append([model.config.head])
     for names, arguments in zip(sets, support.calls(pte, "jlcm::project"), strict=True):
         for name, start in zip(names, range(3, len(arguments), 5), strict=True):
@@ -76,8 +75,8 @@ def test_validation_catches_a_corrupted_codebook(model, tmp_path):
 def test_validation_catches_layers_that_share_a_cache(model, tmp_path):
     bundle = export(model, tmp_path / "bundle", context=64)  # One chunk, which needs no cache.
     with support.altering(bundle) as pte:
-        first, second = support.calls(pte, "jlcm::attention")
-        second[7:9] = first[7:9]
+        first, second = support.calls(pte, "jlcm::attend")
+        second[8:10] = first[8:10]
     assert failures(Bundle.open(bundle.folder)) == ["cached decoding"]
 
 
@@ -90,7 +89,9 @@ def test_attention_is_as_exact_as_its_cache(tmp_path, family, kv_bits, limit, po
     bundle = export(model, tmp_path / "bundle", kv_bits=kv_bits, portable=portable)
     assert decoding_error(model, bundle) < limit
     arena = support.forward(support.read(bundle)).non_const_buffer_sizes[2]
-    assert arena == pytest.approx(bundle.manifest["plan"]["kv_cache_bytes"], rel=0.05)
+    planned = bundle.manifest["plan"]["kv_cache_bytes"]
+    # Stock operators need no padding, which a head of 20 shows.
+    assert planned * (0.6 if portable else 1) <= arena <= planned * 1.05
 
 
 def test_a_skipped_matrix_may_share_its_input_with_palettes(model, tmp_path):

@@ -55,32 +55,33 @@ def test_stock_operators_match_torch_to_rounding_and_the_kernel_nearly(model, bu
     assert 1e-4 < error_of(bundle, model, portable=False) < 0.06
 
 
-@pytest.mark.parametrize(("bits", "kind", "limit"), [(16, "float16", 4e-3), (8, "int8", 0.06)])
-def test_a_narrow_cache_is_smaller_and_still_right(bits, kind, limit, tmp_path):
+@pytest.mark.parametrize(("bits", "limit"), [(16, 5e-4), (8, 0.06), (4, 0.6)])
+def test_a_narrow_cache_is_smaller_and_still_right(bits, limit, tmp_path):
     model = packed_decoder("awkward")  # Its heads of 20 are padded to 32.
     bundle = export(model, tmp_path / "b", kv_bits=bits)
 
-    cache = bundle.runtime["cache"]
-    assert (cache["type"], cache["shape"]) == (kind, [1, 1, CONTEXT, 32])
-    assert bundle.manifest["plan"]["kv_cache_bytes"] == 2 * 2 * CONTEXT * 32 * bits // 8
+    cache, row = bundle.runtime["cache"], 32 * bits // 8 + 4
+    assert (cache["type"], cache["shape"]) == ("int8", [1, 1, CONTEXT, row])
+    assert bundle.manifest["plan"]["kv_cache_bytes"] == 2 * 2 * CONTEXT * row
+    assert error_of(bundle, model, portable=False) < limit + 0.06
     assert error_of(bundle, model, portable=True) < limit
 
 
-def test_a_sliding_window_asks_for_a_runtime_that_counts_it_right(bundle, tmp_path):
-    windowed = export(packed_decoder("mistral"), tmp_path / "b")
+def test_recurrent_state_asks_for_a_runtime_that_has_its_operators(bundle, tmp_path):
+    recurrent = export(packed_decoder("lfm2"), tmp_path / "b")
 
-    assert (bundle.runtime["onnxruntime"], windowed.runtime["onnxruntime"]) == ("1.23", "1.24")
+    assert (bundle.runtime["onnxruntime"], recurrent.runtime["onnxruntime"]) == ("1.23", "1.26")
 
 
-def test_huge_activations_are_right_in_float32_and_refused_for_a_float16_cache(model, tmp_path):
+@pytest.mark.parametrize(("bits", "limit"), [(32, 1e-5), (16, 5e-4)])
+def test_activations_beyond_fp16_survive_the_cache(model, bits, limit, tmp_path):
     name = "model.layers.0.self_attn.v_proj.weight"
     loud = with_weights(model, {name: model.weights()[name].dense() * 1e6})
 
-    bundle = export(loud, tmp_path / "wide")
-    assert error_of(bundle, loud, portable=True) < 1e-5
+    bundle = export(loud, tmp_path / "b", kv_bits=bits)
+
+    assert error_of(bundle, loud, portable=True) < limit
     assert error_of(bundle, loud, portable=False) < 0.06
-    with pytest.raises(InputError, match=r"layer 0 .* 16-bit KV cache; use --kv-bits 32"):
-        export(loud, tmp_path / "narrow", kv_bits=16)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])

@@ -2,6 +2,7 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 import onnxruntime
@@ -12,6 +13,8 @@ from jlcm.backends.session import ROUNDED_TOLERANCE
 from jlcm.bundles.validation import relative_error
 from jlcm_exporters.onnx import backend
 from tests.exporters.onnx.support import CONTEXT, TOKENS, export, plain_session, torch_logits
+from tests.exporters.support import with_dense
+from tests.factories import packed_decoder
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["stock", "kernel"])
@@ -92,6 +95,30 @@ def test_each_row_of_a_right_padded_batch_gets_its_own_last_logits(model, sessio
     assert relative_error(logits[1], torch_logits(model, TOKENS[10:16])[-1]) < limit
 
 
+@pytest.mark.parametrize("family", ["gemma4", "lfm2", "qwen3.5"])
+def test_any_state_grows_from_nothing_and_ignores_a_batchs_padding(family, kernel, limit, tmp_path):
+    model = with_dense(packed_decoder(family), lambda name: ".layers." in name)
+    bundle = export(model, tmp_path / "b")
+    session, entries = plain_session(bundle.path("model.onnx"), kernel), bundle.runtime["state"]
+    caches = {x["input"] for x in entries if x["kind"] in ("keys", "values")}
+
+    def run(rows, steps):
+        """`steps` gives the rows' lengths after each run."""
+        past = {x["input"]: np.ones([len(rows), *x["shape"][1:]], x["type"]) for x in entries}
+        past |= {name: past[name][:, :, :0] for name in caches}
+        for starts, ends in pairwise([[0] * len(rows), *steps]):
+            count = ends[0] - starts[0]
+            ids = np.array([row[start:][:count] for row, start in zip(rows, starts, strict=True)])
+            mask = (np.arange(ends[0]) < np.array(ends)[:, None]).astype(np.int64)
+            logits, *present = session.run(None, {"input_ids": ids, "attention_mask": mask} | past)
+            past = dict(zip(past, present, strict=True))
+            for row, end, found in zip(rows, ends, logits, strict=True):
+                assert relative_error(found, torch_logits(model, row[:end])[-1]) < max(limit, 3e-4)
+
+    run([TOKENS], [[n] for n in (*range(20, 30), 94, 95)])
+    run([TOKENS, TOKENS[::-1]], [[30, 2], [31, 3], [32, 4]])
+
+
 def test_overlapping_runs_on_the_kernel_give_the_same_bits(bundle):
     session = plain_session(bundle.path("model.onnx"), kernel=True)
     prompts = [[TOKENS[:length]] for length in range(1, 65)]
@@ -103,7 +130,9 @@ def test_overlapping_runs_on_the_kernel_give_the_same_bits(bundle):
     np.testing.assert_array_equal(together, alone)
 
 
-@pytest.mark.parametrize("options", [{}, {"kv_bits": 16}, {"kv_bits": 8}, {"portable": True}])
+@pytest.mark.parametrize(
+    "options", [{}, {"kv_bits": 16}, {"kv_bits": 8}, {"kv_bits": 4}, {"portable": True}]
+)
 def test_genai_generates_as_our_session_does_from_a_moved_bundle(
     model, options, tmp_path, monkeypatch
 ):

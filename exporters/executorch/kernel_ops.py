@@ -1,0 +1,59 @@
+"""The decoder's operations as calls of our own operators (native/)."""
+
+from types import ModuleType
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from jlcm.decoder.layers import Activation, Attention, Convolution, DeltaRule
+from jlcm.kernels import cache_row_bytes
+
+from ..tensors import decay_rows, taps_and_bias
+from . import kernel
+from .decoder_ops import DecoderOps
+
+_ACTIVATIONS = ("silu", "gelu", "sigmoid", "identity")  # In the order of native/layers.h.
+
+
+class KernelOps(DecoderOps):
+    lowering: ClassVar[ModuleType] = kernel
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._caches: dict[int, list[Tensor]] = {}
+
+    def _call(self, operator: str, like: Tensor, *arguments: object, width: int = 0) -> Tensor:
+        y = self.m.tensor((len(like), width or like.shape[1]))
+        self.m.call(f"jlcm::{operator}.out", like, *arguments, y)
+        return y
+
+    def rms_norm(self, x: Tensor, weight: Tensor, eps: float) -> Tensor:
+        return self._call("rms_norm", x, weight, float(eps))
+
+    def gate(self, activation: Activation, gate: Tensor, up: Tensor | None) -> Tensor:
+        return self._call("activate", gate, up, _ACTIVATIONS.index(activation))
+
+    def attend(self, attention: Attention, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        owner, writes = attention.owner, attention.source is None
+        if writes:
+            heads, slots, head_dim = self.shapes[owner, "keys"]
+            shape = (heads, slots, cache_row_bytes(head_dim, self.bits))
+            self._caches[owner] = [self.m.tensor(shape, torch.int8, state=True) for _ in "kv"]
+        rope = torch.tensor([attention.rope.frequencies, attention.rope.gains], dtype=torch.float32)
+        scores = (float(attention.scale), float(attention.cap or 0))
+        window = attention.window or self.options.context
+        cache = (*self._caches[owner], self.bits, self.levels.get(owner))
+        new = (k, v) if writes else (None, None)
+        q = self.grown(attention, q)
+        return self._call("attend", q, *new, self.position, rope, *scores, window, *cache)
+
+    def convolve(self, convolution: Convolution, x: Tensor) -> Tensor:
+        state = self.m.tensor(self.shapes[convolution.layer, "convolution"], state=True)
+        weights, silu = taps_and_bias(convolution, self.weights), convolution.activation == "silu"
+        return self._call("convolve", x, self.position, weights, silu, state)
+
+    def recur(self, rule: DeltaRule, qkv: Tensor, a: Tensor, b: Tensor) -> Tensor:
+        state = self.m.tensor(self.shapes[rule.layer, "recurrent"], state=True)
+        settings = (self.position, decay_rows(rule, self.weights), rule.key_heads)
+        return self._call("recur", qkv, a, b, *settings, state, width=rule.widths[2])

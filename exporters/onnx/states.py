@@ -1,0 +1,75 @@
+"""The state that a caller owns, as the graph's inputs and outputs."""
+
+from typing import Any
+
+from onnx import ValueInfoProto
+
+from jlcm.backends.contract import ExportOptions
+from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.state import Kind, State
+from jlcm.kernels import cache_row_bytes, cache_width
+
+from .graph import Graph, typed
+from .names import ATTENTION_MASK, CACHE_NAMES, CACHE_TYPES, INPUT_IDS, STATE_PARTS
+
+
+class States:
+    def __init__(self, graph: Graph, config: DecoderConfig, options: ExportOptions) -> None:
+        self.graph, self.options = graph, options
+        self._states = {(state.layer, state.kind): state for state in options.states(config)}
+        self.past: list[ValueInfoProto] = []
+        self.present: list[ValueInfoProto] = []
+        self.entries: list[dict[str, Any]] = []  # For the manifest.
+        # Counting the ones lets a caller pass a mask as long as its buffers.
+        self.lengths = graph.op("ReduceSum", ATTENTION_MASK, graph.constant([1]), keepdims=0)
+        self.longest = graph.op("ReduceMax", self.lengths, keepdims=0)
+        newest = graph.op("Sub", self.lengths, graph.constant(1))
+        self.counts = [graph.cast(value, "int32") for value in (newest, self.longest)]
+        self._positions: str | None = None
+
+    def positions(self) -> str:
+        """Of the new tokens, [batch, tokens]."""
+        if self._positions is None:
+            outputs = [self.graph.fresh(name) for name in ("positions", "start", "count")]
+            self.graph.add("jlcm.Span", [INPUT_IDS, *self.counts], outputs)
+            self._positions = outputs[0]
+        return self._positions
+
+    def _form(self, state: State) -> tuple[str, list[int]]:
+        """Its type and its shape. A narrow cache is bytes, with each row's scale among them."""
+        bits = self.options.kv_bits or 32
+        if not state.is_cache:
+            return "float32", [1, *state.shape]
+        heads, slots, head_dim = state.shape
+        row = cache_width(head_dim) if bits == 32 else cache_row_bytes(head_dim, bits)
+        return CACHE_TYPES[bits], [1, heads, slots, row]
+
+    def declare(self, layer: int, kind: Kind) -> tuple[str, str]:
+        """The names of a state's past and present."""
+        state = self._states[layer, kind]
+        dtype, shape = self._form(state)
+        names = []
+        for time, prefix, values in (
+            ("past", "past_key_values", self.past),
+            ("present", "present", self.present),
+        ):
+            axes: list[int | str] = ["batch_size", *shape[1:]]
+            if state.is_cache:  # Lengths that may differ need names that do.
+                axes[2] = f"{time}_sequence_length" + f"_{shape[2]}" * (
+                    shape[2] < self.options.context
+                )
+            names.append(f"{prefix}.{state.layer}.{STATE_PARTS[kind]}")
+            values.append(typed(names[-1], dtype, axes))
+        entry = {"input": names[0], "output": names[1], "kind": kind, "type": dtype, "shape": shape}
+        self.entries.append(entry)
+        return names[0], names[1]
+
+    def uniform_cache(self, layers: int) -> dict[str, Any] | None:
+        """One shape that serves every layer, if each has a cache of its own and all are alike."""
+        forms = {(x["type"], x["shape"][1], x["shape"][-1]) for x in self.entries}
+        kinds = [x["kind"] for x in self.entries]
+        if len(forms) > 1 or kinds != ["keys", "values"] * layers:
+            return None
+        dtype, heads, row = forms.pop()
+        shape = [1, heads, self.options.context, row]
+        return {"layers": layers, "shape": shape, "type": dtype, **CACHE_NAMES}
