@@ -23,7 +23,6 @@ from jlcm.checkpoints.checkpoint import Checkpoint, open_checkpoint
 from jlcm.compression.arithmetic import FastOps
 from jlcm.compression.decoders.calibration_text import calibration_windows
 from jlcm.decoder import forward
-from jlcm.decoder.config import FINAL_NORM
 from jlcm.progress import track
 from jlcm.storage.atomic import staged_folder
 
@@ -52,7 +51,7 @@ def importance_matrix(checkpoint: Checkpoint, text: Path) -> dict[str, Tensor]:
     ops = _Listener(config, dict(checkpoint))
     for batch in track(list(windows.slices()), "importance matrix"):
         x = forward.trunk(ops, config, windows.tokens[batch])
-        ops.hear([config.head], ops.norm(FINAL_NORM, x))
+        ops.hear([config.head], ops.norm(config.final_norm, x))
     return ops.energy
 
 

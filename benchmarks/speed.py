@@ -28,7 +28,8 @@ from benchmarks.samples import SMOLLM2, fetch_sample
 from jlcm import onnx_ops_library
 
 SMALL, LARGE = "SmolLM2-135M", "Llama-3.2-1B"
-ALPHAS = {SMALL: [3.9], LARGE: [3.9, 5.2, 7.0]}
+OTHER_FAMILIES = ("gemma-3-1b-it", "LFM2-1.2B", "Qwen3.5-0.8B")
+ALPHAS = {SMALL: [3.9], LARGE: [3.9, 5.2, 7.0]} | {model: [3.9] for model in OTHER_FAMILIES}
 NEAREST_GGUF = {3.9: "Q4_0", 5.2: "Q3_K_S", 7.0: "Q2_K"}  # Of llama.cpp's fast types.
 CONTEXT, PROMPT, STEPS, THREADS = 512, 128, 32, 2
 SLOW_STEPS = 2  # For the stock operators.
@@ -86,7 +87,10 @@ class Shelf:
     def source(self) -> Path:
         if self.model == SMALL:
             return fetch_sample(SMOLLM2, self.args.cache or self.args.work)
-        return self.args.llama
+        if self.model == LARGE and self.args.llama:
+            return self.args.llama
+        config = self.args.configs / self.model
+        return self._once("random", partial(python, "-m", "benchmarks.synthetic", config))
 
     def compressed(self, alpha: float) -> Path:
         if self.model == SMALL and self.args.compressed:
@@ -106,6 +110,13 @@ class Shelf:
 
     def entrants(self) -> Iterator[Entrant]:
         int4, xnnpack, first = "genai int4", "XNNPACK 8da4w", ALPHAS[self.model][0]
+        if self.model in OTHER_FAMILIES:  # genai cannot run all of our bundles for these.
+            yield Entrant(int4, "genai", partial(self.peer, "genai-int4-text"))
+            for target, engine in (("onnx", "onnxruntime"), ("executorch", "executorch")):
+                yield Entrant(
+                    f"jlcm {first}, {engine}", engine, partial(self.bundle, first, target), int4
+                )
+            return
         yield Entrant(int4, "genai", partial(self.peer, "genai-int4"))
         for alpha in ALPHAS[self.model]:
             yield Entrant(
@@ -209,11 +220,12 @@ def main() -> None:
     add("--cache", type=Path, help=f"where {SMALL} is downloaded (default: the work folder)")
     add("--compressed", type=Path, help=f"{SMALL} at α = 3.9 (default: compress it data-free)")
     add("--llama", type=Path, help=f"a checkpoint of {LARGE}'s shape; see benchmarks.synthetic")
+    add("--configs", type=Path, help=f"NAME/config.json for {LARGE}, {', '.join(OTHER_FAMILIES)}")
     add("--skip", nargs="*", default=[], metavar="PATTERN", help='such as "Llama* XNNPACK*"')
     add("--rounds", type=int, default=7, help="0 only builds")
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
-    for model in [SMALL, LARGE] if args.llama else [SMALL]:
+    for model in ALPHAS if args.configs else [SMALL, LARGE] if args.llama else [SMALL]:
         entrants = [
             entrant
             for entrant in Shelf(model, args).entrants()

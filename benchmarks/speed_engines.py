@@ -11,6 +11,7 @@ import logging
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Protocol
 
@@ -40,10 +41,12 @@ class Genai:
         parameters.set_search_options(
             max_length=args.context, min_length=args.context, do_sample=False
         )
-        self._generator = genai.Generator(self._model, parameters)
+        self._new = partial(genai.Generator, self._model, parameters)
+        self._generator = self._new()
 
     def restart(self) -> None:
-        self._generator.rewind_to(0)
+        del self._generator  # It cannot rewind recurrent state.
+        self._generator = self._new()
 
     def feed(self, tokens: list[int]) -> int:
         self._generator.append_tokens(np.array(tokens, np.int32))
@@ -83,21 +86,23 @@ class OnnxRuntime(Positioned):
     def __init__(self, args: argparse.Namespace) -> None:
         import onnxruntime
 
+        from jlcm import onnx_ops_library
+
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.enable_mem_pattern = args.threads, False
         options.log_severity_level = 3
         if args.engine == "onnxruntime":
-            options.register_custom_ops_library(str(args.model / "libjlcm_ops.so"))
+            options.add_session_config_entry("jlcm.threads", str(args.threads))
+            options.register_custom_ops_library(onnx_ops_library())
         self._session = onnxruntime.InferenceSession(args.model / "model.onnx", options)
         manifest = json.loads((args.model / "jlcm.json").read_text())
-        self.chunk, cache = manifest["decoder"]["prefill_chunk"], manifest["runtime"]["cache"]
+        self.chunk = manifest["decoder"]["prefill_chunk"]
         self._binding, self._buffers = self._session.io_binding(), []
-        for layer in range(cache["layers"]):
-            for part in ("key", "value"):
-                zeros = np.zeros(cache["shape"], cache["type"])
-                self._buffers.append(buffer := onnxruntime.OrtValue.ortvalue_from_numpy(zeros))
-                self._binding.bind_ortvalue_input(cache[f"past_{part}"] % layer, buffer)
-                self._binding.bind_ortvalue_output(cache[f"present_{part}"] % layer, buffer)
+        for state in manifest["runtime"]["state"]:
+            zeros = np.zeros(state["shape"], state["type"])
+            self._buffers.append(buffer := onnxruntime.OrtValue.ortvalue_from_numpy(zeros))
+            self._binding.bind_ortvalue_input(state["input"], buffer)
+            self._binding.bind_ortvalue_output(state["output"], buffer)
         self._logits = np.empty((1, 1, manifest["decoder"]["vocab_size"]), np.float32)
         place = (np.float32, self._logits.shape, self._logits.ctypes.data)
         self._binding.bind_output("logits", "cpu", 0, *place)

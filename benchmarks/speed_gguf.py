@@ -6,19 +6,21 @@ from pathlib import Path
 import gguf
 
 from jlcm.checkpoints.checkpoint import Checkpoint
+from jlcm.decoder.layers import Attention, Mlp
 
 
 def _write_fp16(checkpoint: Checkpoint, path: Path) -> None:
     """Rope scaling and special tokens are left out: they change no step's cost."""
     config, raw = checkpoint.config, json.loads(checkpoint.assets["config.json"])
+    attention = config.bodies(Attention)[0]
     writer = gguf.GGUFWriter(path, "llama")
     writer.add_block_count(config.layers)
     writer.add_context_length(config.max_context)
     writer.add_embedding_length(config.hidden_size)
-    writer.add_feed_forward_length(config.intermediate_size)
-    writer.add_head_count(config.heads)
-    writer.add_head_count_kv(config.kv_heads)
-    writer.add_layer_norm_rms_eps(config.norm_eps)
+    writer.add_feed_forward_length(config.bodies(Mlp)[0].inner)
+    writer.add_head_count(attention.heads)
+    writer.add_head_count_kv(attention.kv_heads)
+    writer.add_layer_norm_rms_eps(attention.norm_eps)
     writer.add_rope_freq_base(raw.get("rope_parameters", raw)["rope_theta"])
     writer.add_vocab_size(config.vocab_size)
     writer.add_tokenizer_model("none")
@@ -26,7 +28,7 @@ def _write_fp16(checkpoint: Checkpoint, path: Path) -> None:
     for name, weight in checkpoint.items():
         if "q_proj" in name or "k_proj" in name:  # Rows that turn together go side by side.
             weight = (
-                weight.unflatten(0, (-1, 2, config.head_dim // 2)).transpose(1, 2).flatten(0, 2)
+                weight.unflatten(0, (-1, 2, attention.head_dim // 2)).transpose(1, 2).flatten(0, 2)
             )
         stored = weight.half() if weight.ndim == 2 else weight.float()
         writer.add_tensor(f"{names[name.removesuffix('.weight')]}.weight", stored.numpy())

@@ -12,11 +12,14 @@ import torch
 from benchmarks.processes import python
 from benchmarks.speed_gguf import export_gguf
 from jlcm.checkpoints.checkpoint import Checkpoint, open_checkpoint
+from jlcm.decoder.layers import Attention, Mlp
 from jlcm.storage.atomic import staged_folder
 
 GENAI = {
     "genai-int4": ["-p", "int4"],
     "genai-int4-last-logits": ["-p", "int4", "--extra_options", "prune_lm_head=true"],
+    # A multimodal model would otherwise be exported without its embedding.
+    "genai-int4-text": ["-p", "int4", "--extra_options", "exclude_embeds=false"],
     "genai-fp32": ["-p", "fp32"],
 }
 XNNPACK = "xnnpack-8da4w"
@@ -35,11 +38,13 @@ RENAMES = {
 }
 
 
-def export_genai(checkpoint: Checkpoint, options: list[str], scratch: Path, output: Path) -> None:
-    safetensors.torch.save_file(dict(checkpoint), scratch / "model.safetensors", {"format": "pt"})
-    for name, content in checkpoint.assets.items():
-        (scratch / name).write_bytes(content)
-    places = ["-i", scratch, "-o", output, "-c", scratch / "cache"]
+def export_genai(model: Path, options: list[str], scratch: Path, output: Path) -> None:
+    if not model.is_dir():  # A Llama's GGUF file.
+        checkpoint, model = open_checkpoint(model), scratch
+        safetensors.torch.save_file(dict(checkpoint), model / "model.safetensors", {"format": "pt"})
+        for name, content in checkpoint.assets.items():
+            (model / name).write_bytes(content)
+    places = ["-i", model, "-o", output, "-c", scratch / "cache"]
     python("-m", "onnxruntime_genai.models.builder", *places, "-e", "cpu", *options)
 
 
@@ -52,18 +57,19 @@ def renamed(name: str) -> str:
 def export_xnnpack(checkpoint: Checkpoint, context: int, scratch: Path, output: Path) -> None:
     """The settings of the wheel's llama_xnnpack.yaml, with groups that divide the model's width."""
     config, raw = checkpoint.config, json.loads(checkpoint.assets["config.json"])
+    attention = config.bodies(Attention)[0]
     weights = {renamed(name): weight.float() for name, weight in checkpoint.items()}
     weights.setdefault("output.weight", weights["tok_embeddings.weight"])
     torch.save(weights, scratch / "weights.pth")
     del weights
     parameters = {
         "dim": config.hidden_size,
-        "hidden_dim": config.intermediate_size,
+        "hidden_dim": config.bodies(Mlp)[0].inner,
         "n_layers": config.layers,
-        "n_heads": config.heads,
-        "n_kv_heads": config.kv_heads,
+        "n_heads": attention.heads,
+        "n_kv_heads": attention.kv_heads,
         "vocab_size": config.vocab_size,
-        "norm_eps": config.norm_eps,
+        "norm_eps": attention.norm_eps,
         "rope_theta": raw.get("rope_parameters", raw)["rope_theta"],
         "use_hf_rope": True,
     }
@@ -101,17 +107,16 @@ def main() -> None:
     parser.add_argument("output", type=Path)
     parser.add_argument("--context", type=int, required=True)
     args = parser.parse_args()
-    checkpoint = open_checkpoint(args.model)
     with (
         staged_folder(args.output.resolve()) as folder,
         tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
     ):
         if args.peer == XNNPACK:
-            export_xnnpack(checkpoint, args.context, Path(scratch), folder)
+            export_xnnpack(open_checkpoint(args.model), args.context, Path(scratch), folder)
         elif args.peer in GGUF:
-            export_gguf(checkpoint, args.peer, Path(scratch), folder)
+            export_gguf(open_checkpoint(args.model), args.peer, Path(scratch), folder)
         else:
-            export_genai(checkpoint, GENAI[args.peer], Path(scratch), folder)
+            export_genai(args.model, GENAI[args.peer], Path(scratch), folder)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,17 @@
 import argparse
 import json
 import math
+import re
 from pathlib import Path
 
 import numpy as np
 import safetensors.numpy
 import tokenizers
+import torch
 
-from jlcm.decoder.config_reader import decoder_config
+from jlcm.checkpoints.matching import origins_of
+from jlcm.decoder.config_reader import decoder_config, text_config
+from jlcm.decoder.reading.origins import Origin
 from jlcm.storage.atomic import staged_folder
 
 _POOL = 1 << 24  # Tensors are cut from one pool: drawing seven billion numbers takes minutes.
@@ -36,26 +40,28 @@ def write_tokenizer(path: Path, size: int, random: np.random.Generator) -> None:
 
 def write_checkpoint(config_folder: Path, output: Path, layers: int | None = None) -> None:
     """Sharded fp16 safetensors, a shard for each block."""
-    raw = json.loads((config_folder / "config.json").read_text())
+    whole = json.loads((config_folder / "config.json").read_text())
+    raw = whole.get("text_config", whole)
     raw |= {"num_hidden_layers": layers or raw["num_hidden_layers"], "torch_dtype": "float16"}
-    config, random = decoder_config(raw), np.random.default_rng(0)
-    shapes = config.shapes()
+    config, origins = decoder_config(whole), origins_of(text_config(whole))
+    trunk, random = "model." if raw is whole else "model.language_model.", np.random.default_rng(0)
     pool = (0.02 * random.standard_normal(_POOL + 1, np.float32)).astype(np.float16)
 
-    def draw(name: str) -> np.ndarray:
-        if name.endswith("norm.weight"):
-            return np.ones(shapes[name], np.float16)
-        values = np.resize(np.roll(pool, random.integers(_POOL)), math.prod(shapes[name]))
-        return values.reshape(shapes[name])
+    def draw(origin: Origin) -> np.ndarray:
+        if origin.name.endswith(("norm.weight", "scalar")):  # Whatever then counts as 1.
+            return (1 - origin.convert(torch.zeros(origin.shape))).half().numpy()
+        values = np.resize(np.roll(pool, random.integers(_POOL)), math.prod(origin.shape))
+        return values.reshape(origin.shape)
 
     with staged_folder(output) as folder:
         files: dict[str, str] = {}
         for number, names in enumerate(config.parts()):
             shard = f"model-{number:05}.safetensors"
-            safetensors.numpy.save_file({name: draw(name) for name in names}, folder / shard)
-            files |= dict.fromkeys(names, shard)
+            own = {re.sub(r"^model\.", trunk, origins[name].name): origins[name] for name in names}
+            safetensors.numpy.save_file({name: draw(x) for name, x in own.items()}, folder / shard)
+            files |= dict.fromkeys(own, shard)
         (folder / "model.safetensors.index.json").write_text(json.dumps({"weight_map": files}))
-        (folder / "config.json").write_text(json.dumps(raw))
+        (folder / "config.json").write_text(json.dumps(whole))
         write_tokenizer(folder / "tokenizer.json", config.vocab_size, random)
 
 

@@ -13,6 +13,7 @@ from jlcm.bundles.reference import decoder_probes, self_check
 from jlcm.bundles.sampling import checkpoint_sampling
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.errors import warn
+from jlcm.palette.palette import Palette
 from jlcm.planning.memory import bundle_plan, process_memory
 from jlcm.storage.folder import DECODER, record_of
 from jlcm.tokenizing.tokenizer import Tokenizer
@@ -40,9 +41,12 @@ def write_decoder(
             "the bundle has no tokenizer, so it takes token ids and cannot chat; "
             "to add one, compress a folder that has its tokenizer's files"
         )
-    dense = sum(w.numel() for w in model.weights().values() if isinstance(w, Tensor) and w.ndim > 1)
+    weights = model.weights()
+    dense = sum(w.numel() for w in weights.values() if isinstance(w, Tensor) and w.ndim > 1)
+    tables = (weights[name] for name in config.sparse_tables())
+    sparse = sum(table.indices.numel() for table in tables if isinstance(table, Palette))
     memory = process_memory(
-        config, backend, options, exported.weight_bytes, TOKENIZER in assets, dense
+        config, backend, options, exported.weight_bytes, TOKENIZER in assets, dense, sparse
     )
     return exported, {
         "kind": DECODER,

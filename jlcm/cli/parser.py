@@ -65,11 +65,15 @@ def _add_size(command: argparse.ArgumentParser) -> None:
 
 
 def _add_target_options(command: argparse.ArgumentParser, planned: bool = False) -> None:
-    usual = ("1024, or the model's limit", "32; 16 for Core ML", "18, or the phone's last")
+    usual = (
+        "1024, or the model's limit",
+        "the best that fits, or with --alpha 32; 16 for Core ML",
+        "18, or the phone's last",
+    )
     context, bits, ios = ("the plan's" if planned else default for default in usual)
     add = command.add_argument
     add("--context", type=int, metavar="N", help=f"tokens in the KV cache (default: {context})")
-    add("--kv-bits", type=int, choices=[32, 16, 8], help=f"its precision (default: {bits})")
+    add("--kv-bits", type=int, choices=[32, 16, 8, 4], help=f"its precision (default: {bits})")
     add("--ios", type=int, metavar="N", help=f"the oldest iOS for Core ML (default: {ios})")
 
 

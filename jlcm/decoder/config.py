@@ -66,6 +66,10 @@ class DecoderConfig:
         extra = self.layer_embedding and self.layer_embedding.table
         return [table for table in (self.embedding, self.positions, extra) if table]
 
+    def sparse_tables(self) -> list[str]:
+        """The weights of which a context reads so few rows that the rest need no memory."""
+        return list(self.layer_embedding.table.shapes()) if self.layer_embedding else []
+
     def input_sets(self) -> list[list[Linear]]:
         """The linear layers, but for a tied head, grouped by the input that they read."""
         first = [[self.layer_embedding.projection]] if self.layer_embedding else []

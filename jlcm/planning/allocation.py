@@ -46,6 +46,9 @@ class Matrix:
     one_codebook: bool = False
     pinned_bits: int | None = None
     grouped: bool = False  # Its rows read different inputs. Their solver follows no trellis.
+    # Few of its rows are ever read, so it takes little memory. Its width follows α alone, since a
+    # plan must know what is left for the others.
+    sparse: bool = False
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,19 @@ class Budget:
     def alpha_at(self, bits: int) -> float:
         return 2 * self.parameters / self.uniform_bytes(bits)
 
+    def at(self, alpha: float) -> "Budget":
+        """With the widths of sparse matrices settled: the most that is not above the average."""
+        widths = self.constraints.widths
+        bits = max((bits for bits in widths if bits <= 16 / alpha), default=min(widths))
+        matrices = [
+            replace(m, pinned_bits=m.pinned_bits or bits) if m.sparse else m for m in self.matrices
+        ]
+        return replace(self, matrices=matrices)
+
+    def sparse_bytes(self, alpha: float) -> int:
+        sparse = replace(self, matrices=[m for m in self.matrices if m.sparse]).at(alpha)
+        return sum(m.rows * packed_bytes(m.columns, m.pinned_bits or 0) for m in sparse.matrices)
+
     def require_reachable(self, alpha: float) -> None:
         highest = math.floor(self.alpha_at(1) * 100) / 100
         if self.uniform_bytes(1) > budget_bytes(self.parameters, alpha):
@@ -144,6 +160,7 @@ class Budget:
 def allocate(budget: Budget, alpha: float, sensitivity: Sensitivity) -> dict[str, Layout]:
     """Layouts within α that minimise Σ sensitivity · distortion."""
     budget.require_reachable(alpha)
+    budget = budget.at(alpha)
     allowed = min(budget_bytes(budget.parameters, alpha), budget.most)
     # One bit a weight ruins a layer however little it seems to matter, so it is a last resort.
     floor = 2 if budget.uniform_bytes(2) <= allowed else 1

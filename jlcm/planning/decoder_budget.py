@@ -53,6 +53,7 @@ def decoder_budget(
                     mix=columns >= MIX_WIDTH,
                     shares_scale=name != names[0],
                     pinned_bits=(pinned or {}).get(name),
+                    sparse=name in config.sparse_tables(),
                 )
             )
     parameters = config.parameters

@@ -27,9 +27,9 @@ def decoder_subject(
     skipped, pinned = patterns.resolve(matrices, {"lm_head.weight": f"{config.head}.weight"})
     dense = sum(math.prod(shapes[key]) for key in skipped)
 
-    def memory(target: str, options: ExportOptions, weight_bytes: int) -> Memory:
+    def memory(target: str, options: ExportOptions, weight_bytes: int, sparse: int) -> Memory:
         backend = find_backend(target)
-        return process_memory(config, backend, options, weight_bytes, has_tokenizer, dense)
+        return process_memory(config, backend, options, weight_bytes, has_tokenizer, dense, sparse)
 
     budget = decoder_budget(config, request.constraints(config), skipped, pinned)
     return Subject(name, laid_out(budget, layout), memory, config)

@@ -12,11 +12,17 @@ from jlcm.planning.units import format_size
 _TOKENIZER = (6 << 20, 345)  # What a loaded tokenizer adds to a process.
 # The whole process while it loads one, which it does before it loads its model.
 _LOADING_TOKENIZER = (52 << 20, 850)
+# Reading a row of a mapped file maps the 64 KB around each of its ends.
+_ROW_BYTES = 128 << 10
 
 
 @dataclass(frozen=True)
 class Memory(Footprint):
     tokenizer: int = 0
+    # Of the tables that are only looked up here and there: their bytes, and how many of those a
+    # full context can make resident. `mapped_weights` counts the latter.
+    lookup_tables: int = 0
+    resident_lookups: int = 0
 
     @property
     def private(self) -> int:
@@ -35,11 +41,18 @@ def process_memory(
     weight_bytes: int,
     has_tokenizer: bool,
     dense_weights: int,
+    sparse_bytes: int,
 ) -> Memory:
     """`dense_weights` counts the elements of matrices that were left uncompressed."""
     memory = Memory(**asdict(backend.footprint(config, weight_bytes, options)))
     # A runtime may widen such a matrix to float32, and keep a repacked copy too.
     memory = replace(memory, private_weights=memory.private_weights + 8 * dense_weights)
+    if sparse_bytes and not memory.estimate:
+        resident = min(sparse_bytes, options.context * _ROW_BYTES)
+        mapped = memory.mapped_weights - sparse_bytes + resident
+        memory = replace(
+            memory, mapped_weights=mapped, lookup_tables=sparse_bytes, resident_lookups=resident
+        )
     if not has_tokenizer:
         return memory
     kept, loading = (

@@ -14,7 +14,7 @@ _BYTES_PER_EXPANDED_WEIGHT = 4 * _FLOAT  # Its index, its codeword, and each onc
 def module_subject(name: str, budget: Budget, activations: int, expanded: int) -> Subject:
     """`expanded` counts the weights of the largest layer that a runtime unpacks in order to run."""
 
-    def memory(target: str, options: ExportOptions, weight_bytes: int) -> Memory:
+    def memory(target: str, options: ExportOptions, weight_bytes: int, sparse: int) -> Memory:
         return Memory(
             mapped_weights=weight_bytes,
             private_weights=2 * budget.fixed_bytes,  # Dense tensors, widened to float32.

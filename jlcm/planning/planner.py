@@ -1,4 +1,4 @@
-"""Choosing the smallest α whose whole process fits, or saying what would."""
+"""Choosing the α and the cache that fit with the least loss, or saying what would fit."""
 
 import math
 from bisect import bisect_left
@@ -13,12 +13,12 @@ from jlcm.errors import warn
 from jlcm.planning.allocation import Budget
 from jlcm.planning.devices import app_allowance
 from jlcm.planning.memory import Memory
-from jlcm.planning.quality import quality_hint
+from jlcm.planning.quality import expected_loss, quality_hint
 from jlcm.planning.request import Request
 from jlcm.planning.units import GB, MB, format_count, format_size
 from jlcm.storage.sizes import budget_bytes
 
-LEAST_ALPHA = 2.0  # Eight bits a weight: more buys nothing that can be measured.
+LEAST_ALPHA = 2.66  # Six bits a weight. More slow decoding, for nothing that a user would notice.
 _SHORT_CONTEXT = 128  # A chat needs about this much.
 _PHONE_GIGABYTES = (2, 3, 4, 6, 8, 12, 16, 24)
 _EXPORT_GROWTH = 1.004  # A bundle aligns its tensors, so it is a little larger than its folder.
@@ -30,8 +30,19 @@ class Subject:
 
     name: str
     budget: Budget
-    memory: Callable[[str, ExportOptions, int], Memory]  # By target, options and weight bytes.
+    # By target, options, the weights' bytes, and how many of those are only sparsely read.
+    memory: Callable[[str, ExportOptions, int, int], Memory]
     config: DecoderConfig | None = None
+
+
+@dataclass(frozen=True)
+class Trade:
+    """What the same memory gives at another context."""
+
+    context: int
+    fits: bool
+    bits_per_weight: float
+    kv_bits: int | None
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,7 @@ class Plan:
     kv_cache_bytes: int
     peak_bytes: int  # Of the hungriest target.
     context: int | None
-    kv_bits: int | None  # None leaves each target its default.
+    kv_bits: int | None  # A target that lacks it, and with None every target, has its default.
     ios: int
     ram_bytes: int | None
     platform: str | None
@@ -57,6 +68,7 @@ class Plan:
     quality: str
     advice: list[str] = field(default_factory=list)
     without_system: "Plan | None" = None  # For a phone that is too small: all its RAM as a budget.
+    trades: list[Trade] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -70,7 +82,7 @@ def make_plan(subject: Subject, request: Request) -> Plan:
         return _plan_at(subject, request, request.alpha)
     plan = _best_plan(subject, request)
     if plan.fits:
-        return plan
+        return replace(plan, trades=list(_trades(subject, request, plan)))
     advice = list(_advice(subject, request, plan))
     return replace(plan, advice=advice, without_system=_without_system(subject, request))
 
@@ -80,7 +92,8 @@ def _plan_at(subject: Subject, request: Request, alpha: float) -> Plan:
     weight_bytes = min(budget_bytes(parameters, alpha), subject.budget.most)
     options = {target: request.options(target, config) for target in request.targets}
     exported = int(weight_bytes * _EXPORT_GROWTH)
-    memory = {target: subject.memory(target, options[target], exported) for target in options}
+    sparse = subject.budget.sparse_bytes(alpha)
+    memory = {x: subject.memory(x, options[x], exported, sparse) for x in options}
     hungriest = max(memory, key=lambda target: memory[target].peak)
     peak, bits = memory[hungriest].peak, 8 * weight_bytes / parameters
     return Plan(
@@ -94,7 +107,7 @@ def _plan_at(subject: Subject, request: Request, alpha: float) -> Plan:
         kv_cache_bytes=memory[hungriest].kv_cache,
         peak_bytes=peak,
         context=options[hungriest].context if config else None,
-        kv_bits=request.kv_bits,
+        kv_bits=request.kv_bits or request.chosen_kv_bits,
         ios=request.ios,
         ram_bytes=request.ram_bytes,
         platform=request.platform,
@@ -109,15 +122,45 @@ def _highest_hundredths(subject: Subject) -> int:
     return math.floor(subject.budget.alpha_at(2) * 100)
 
 
+def _with_each_cache(subject: Subject, request: Request) -> list[Request]:
+    """From the widest cache to the narrowest, unless there is none to choose."""
+    if subject.config is None or request.kv_bits:
+        return [request]
+    return [replace(request, chosen_kv_bits=bits) for bits in request.offered_kv_bits()]
+
+
 def _smallest(subject: Subject, request: Request) -> Plan:
-    return _plan_at(subject, request, _highest_hundredths(subject) / 100)
+    narrowest = _with_each_cache(subject, request)[-1]
+    return _plan_at(subject, narrowest, _highest_hundredths(subject) / 100)
 
 
-def _best_plan(subject: Subject, request: Request) -> Plan:
+def _least_alpha(subject: Subject, request: Request) -> Plan:
     highest = _highest_hundredths(subject)
     steps = range(min(round(LEAST_ALPHA * 100), highest), highest + 1)
     first = bisect_left(steps, True, key=lambda step: _plan_at(subject, request, step / 100).fits)
     return _plan_at(subject, request, steps[min(first, len(steps) - 1)] / 100)
+
+
+def _best_plan(subject: Subject, request: Request) -> Plan:
+    def loss(plan: Plan) -> float:
+        """Judged by the weights that are resident, which are all that differ."""
+        sparse = subject.budget.sparse_bytes(plan.alpha)
+        others = plan.parameters - sum(
+            m.rows * m.columns for m in subject.budget.matrices if m.sparse
+        )
+        return expected_loss(8 * (plan.weight_bytes - sparse) / others, plan.kv_bits or 32)
+
+    plans = [_least_alpha(subject, trial) for trial in _with_each_cache(subject, request)]
+    return min((plan for plan in plans if plan.fits), key=loss, default=plans[-1])
+
+
+def _trades(subject: Subject, request: Request, plan: Plan) -> Iterator[Trade]:
+    if subject.config is None or plan.context is None:
+        return
+    for context in (plan.context // 2, plan.context * 2, plan.context * 4):
+        if _SHORT_CONTEXT <= context <= subject.config.max_context:
+            other = _best_plan(subject, replace(request, context=context))
+            yield Trade(context, other.fits, other.bits_per_weight, other.kv_bits)
 
 
 def _shortened(subject: Subject, request: Request) -> Request | None:
@@ -133,7 +176,7 @@ def _advice(subject: Subject, request: Request, plan: Plan) -> Iterator[str]:
         if shorter := _shortened(subject, request):
             yield f"a shorter context: --context {shorter.context}"
         offered = set.intersection(*(set(find_backend(t).kv_bits) for t in request.targets))
-        usual = request.kv_bits or max(find_backend(t).kv_bits[0] for t in request.targets)
+        usual = request.kv_bits or 0  # A choice of the planner's is the narrowest already.
         for bits in sorted((bits for bits in offered if bits < usual), reverse=True):
             if trial := _shortened(subject, replace(request, kv_bits=bits, context=plan.context)):
                 yield f"a smaller KV cache: --kv-bits {bits} --context {trial.context}"

@@ -25,11 +25,20 @@ class Request:
     ram_bytes: int | None = None
     platform: Platform | None = None
     device: str | None = None
+    chosen_kv_bits: int | None = None  # The planner's choice, for those targets that offer it.
 
     def options(self, target: str, config: DecoderConfig | None) -> ExportOptions:
         context = default_context(config) if self.context is None else self.context
-        options = ExportOptions(context, self.kv_bits, ios=self.ios)
-        return settle_options(find_backend(target), config, options)
+        backend = find_backend(target)
+        chosen = self.chosen_kv_bits if self.chosen_kv_bits in backend.kv_bits else None
+        options = ExportOptions(context, self.kv_bits or chosen, ios=self.ios)
+        return settle_options(backend, config, options)
+
+    def offered_kv_bits(self) -> list[int]:
+        """The cache precisions that some target has, the widest first."""
+        return sorted(
+            {bits for t in self.targets for bits in find_backend(t).kv_bits}, reverse=True
+        )
 
     def constraints(self, config: DecoderConfig | None) -> Constraints:
         """What every target stores without padding."""

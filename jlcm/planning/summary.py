@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jlcm.errors import DoesNotFitError
 from jlcm.planning.memory import Memory
-from jlcm.planning.planner import Plan
+from jlcm.planning.planner import LEAST_ALPHA, Plan, Trade
 from jlcm.planning.units import format_count, format_size
 
 PARTS = {
@@ -44,18 +44,26 @@ def _lines(plan: Plan) -> Iterator[str]:
     if plan.budget_bytes is not None:
         yield f"Budget   {format_size(plan.budget_bytes)}{_origin(plan)}"
     if plan.context is not None:
-        yield f"Context  {plan.context} tokens"
+        yield f"Context  {plan.context} tokens{_cache(plan.kv_bits)}"
     yield f"Target   {', '.join(plan.memory)}"
     weights = f"{plan.bits_per_weight:.2f} bits a weight, {format_size(plan.weight_bytes)}"
     yield f"Size     α = {plan.alpha:g}: {weights}"
     yield f"Quality  {plan.quality}"
     yield ""
     yield from _table(plan.memory)
+    if looked_up := next((m for m in plan.memory.values() if m.lookup_tables), None):
+        yield (
+            f"Of the weights, {format_size(looked_up.lookup_tables)} are only looked up. They stay "
+            f"mapped, and at most {format_size(looked_up.resident_lookups)} of them are resident."
+        )
     if plan.budget_bytes is None:
         return
     yield ""
     if plan.fits:
         yield f"It fits, with {format_size(plan.budget_bytes - plan.peak_bytes)} to spare."
+        if plan.alpha <= LEAST_ALPHA:
+            yield "More than 6 bits a weight would only slow it; --alpha goes further if you wish."
+        yield from map(_trade, plan.trades)
         return
     yield f"{_shortfall(plan)} What would fit:"
     yield from (f"  - {line}" for line in plan.advice)
@@ -66,6 +74,15 @@ def _lines(plan: Plan) -> Iterator[str]:
         yield f"With nothing set aside for the system, as the paper counts it ({flags}):"
         yield ""
         yield from _lines(bare)
+
+
+def _cache(bits: int | None) -> str:
+    return "" if bits is None else f", with {'an' if bits == 8 else 'a'} {bits}-bit KV cache"
+
+
+def _trade(trade: Trade) -> str:
+    result = f"{trade.bits_per_weight:.2f} bits a weight{_cache(trade.kv_bits)}"
+    return f"  --context {trade.context:<6} {result if trade.fits else 'does not fit'}"
 
 
 def _origin(plan: Plan) -> str:

@@ -8,6 +8,7 @@ import torch
 import transformers
 from safetensors.torch import load_file, save_file
 
+import jlcm
 from jlcm.checkpoints.checkpoint import open_checkpoint
 from jlcm.checkpoints.source import locate
 from jlcm.errors import InputError, JlcmWarning
@@ -151,6 +152,49 @@ def test_tensors_that_do_not_match_the_config_are_refused_at_once(folder, state,
     save_file({k: v for k, v in (state | change).items() if v is not None}, folder / WEIGHTS)
     with pytest.raises(InputError, match=message):
         open_checkpoint(folder)
+
+
+@pytest.mark.parametrize(
+    "rename",
+    [
+        lambda name: f"_orig_mod.{name}",
+        lambda name: f"module._orig_mod.{name}",
+        lambda name: f"base_model.model.{name}",
+        lambda name: name.replace(".mlp.", "._checkpoint_wrapped_module._fsdp_wrapped_module.mlp."),
+    ],
+)
+def test_names_as_wrappers_leave_them_load(folder, state, rename):
+    stored = state | {HEAD: state[TABLE].clone()}
+    save_file({rename(name): x for name, x in stored.items()}, folder / WEIGHTS)
+    assert_holds(open_checkpoint(folder), state)
+
+
+def test_a_wrapped_model_in_memory_is_the_language_model_inside_it():
+    model = transformers_model()
+    wrapped = torch.nn.DataParallel(model)
+    assert_holds(open_checkpoint(wrapped), model.state_dict())
+    assert jlcm.plan(wrapped, alpha=3) == jlcm.plan(model, alpha=3)
+
+
+def test_a_stock_architecture_loads_without_the_code_that_it_names(folder, state):
+    def name_code(name):
+        raw = json.loads((folder / "config.json").read_text())
+        raw["auto_map"] = {"AutoModelForCausalLM": name}
+        (folder / "config.json").write_text(json.dumps(raw))
+
+    (folder / "mine.py").write_text("raise SystemExit")
+    name_code("mine.LlamaForCausalLM")
+    assert_holds(open_checkpoint(folder), state)
+    name_code("mine.Other")
+    with pytest.warns(JlcmWarning, match=r"mine\.Other.*not run"):
+        assert_holds(open_checkpoint(folder), state)
+
+
+def test_an_embedding_model_is_not_taken_for_one_that_writes(folder):
+    (folder / "modules.json").write_text("[]")
+    for call in (open_checkpoint, lambda path: jlcm.plan(path, alpha=3)):
+        with pytest.raises(InputError, match=r"embedding model.*pooling"):
+            call(folder)
 
 
 def test_old_rope_buffers_are_not_weights(folder, state):

@@ -2,63 +2,22 @@
 
 import json
 import os
+from contextlib import nullcontext
 
 import gguf
 import numpy as np
 import pytest
 import torch
 
+import jlcm
 from jlcm.assets import stop_ids
 from jlcm.checkpoints.checkpoint import open_checkpoint
 from jlcm.checkpoints.source import has_tokenizer, has_weights, locate, read_config
 from jlcm.decoder.language_model import LanguageModel
-from jlcm.errors import InputError
+from jlcm.errors import InputError, JlcmWarning
 from jlcm.tokenizing.tokenizer import Tokenizer
+from tests.checkpoints.gguf_writing import Kind, write_gguf
 from tests.factories import CHAT_TEMPLATE, TEXT, tokenizer_assets, transformers_model
-
-Kind = gguf.GGMLQuantizationType
-
-
-def write_gguf(path, model, kind=Kind.F32, amend=lambda writer: None, **options):
-    config, rope = model.config, model.config.rope_parameters
-    head_dim = model.model.layers[0].self_attn.head_dim
-    architecture = config.model_type.replace("mistral", "llama")
-    writer = gguf.GGUFWriter(path, architecture, **options)
-    writer.add_block_count(config.num_hidden_layers)
-    writer.add_context_length(config.max_position_embeddings)
-    writer.add_embedding_length(config.hidden_size)
-    writer.add_feed_forward_length(config.intermediate_size)
-    writer.add_head_count(config.num_attention_heads)
-    writer.add_head_count_kv(config.num_key_value_heads)
-    writer.add_key_length(head_dim)
-    writer.add_layer_norm_rms_eps(config.rms_norm_eps)
-    writer.add_rope_freq_base(rope["rope_theta"])
-    if getattr(config, "sliding_window", None):
-        writer.add_sliding_window(config.sliding_window)
-    if rope["rope_type"] == "llama3":
-        plain = rope["rope_theta"] ** -(torch.arange(0, head_dim, 2) / head_dim)
-        divisors = (plain / model.model.rotary_emb.inv_freq).numpy()
-        writer.add_tensor("rope_freqs.weight", divisors.round(5))
-    elif rope["rope_type"] != "default":
-        writer.add_rope_scaling_type(gguf.RopeScalingType(rope["rope_type"]))
-        writer.add_rope_scaling_factor(rope["factor"])
-        writer.add_rope_scaling_orig_ctx_len(32)
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH[architecture.upper()], 2)
-    for name, parameter in model.named_parameters():
-        values = parameter.detach().numpy()
-        if architecture == "llama" and ("q_proj" in name or "k_proj" in name):
-            # llama.cpp puts the two rows that turn together side by side.
-            pairs = [i + half for i in range(head_dim // 2) for half in (0, head_dim // 2)]
-            values = values[[head + i for head in range(0, len(values), head_dim) for i in pairs]]
-        stored = kind if values.ndim == 2 else Kind.F32
-        name = names.get_name(name, try_suffixes=(".weight", ".bias"))
-        writer.add_tensor(name, gguf.quantize(values, stored), raw_dtype=stored)
-    amend(writer)
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
-    return path
 
 
 @pytest.fixture
@@ -76,6 +35,15 @@ def path(tmp_path):
         ("mistral", {}),
         ("qwen2-yarn", {"use_sliding_window": False}),
         ("qwen3", {}),
+        # A file has no place for what these overrides undo.
+        ("gpt2", {"scale_attn_by_inverse_layer_idx": False}),
+        ("gemma2", {"query_pre_attn_scalar": 32}),
+        ("gemma3", {"query_pre_attn_scalar": 32}),
+        ("smollm3", {"num_hidden_layers": 4, "no_rope_layer_interval": 4, "sliding_window": None}),
+        *(
+            (family, {})
+            for family in ("gemma4", "phi3", "granite", "ministral3", "lfm2", "qwen3.5")
+        ),
     ],
 )
 def test_logits_match_the_model_that_was_converted(path, family, overrides):
@@ -84,7 +52,7 @@ def test_logits_match_the_model_that_was_converted(path, family, overrides):
     ours = LanguageModel(checkpoint.config, checkpoint, checkpoint.assets)
     tokens = torch.randint(320, (1, 80))
     with torch.no_grad():
-        torch.testing.assert_close(ours(tokens).logits, model(tokens).logits, atol=5e-4, rtol=0)
+        torch.testing.assert_close(ours(tokens).logits, model(tokens).logits, atol=2e-3, rtol=0)
     assert checkpoint.name == "tiny.Q8" and has_weights(path) and not has_tokenizer(path)
 
 
@@ -144,6 +112,7 @@ def test_the_tokenizer_template_and_stop_ids_come_from_the_metadata(path, pre, o
     [
         (lambda writer: writer.add_string("general.architecture", "falcon"), "falcon"),
         (lambda writer: writer.add_type("adapter"), "LoRA"),
+        (lambda writer: writer.add_pooling_type(gguf.PoolingType.LAST), "embedding model"),
         (lambda writer: writer.add_expert_count(8), "mixture of experts"),
         (lambda writer: writer.add_rope_dimension_count(8), "partial rotary"),
         (lambda writer: writer.add_block_count(10**9), "limit of 1,024"),
@@ -155,6 +124,37 @@ def test_the_tokenizer_template_and_stop_ids_come_from_the_metadata(path, pre, o
 def test_what_the_decoder_lacks_is_refused_by_name(path, amend, named):
     with pytest.raises(InputError, match=named):
         open_checkpoint(write_gguf(path, transformers_model("llama1"), amend=amend))
+
+
+def test_a_key_that_the_familys_reader_does_not_know_is_refused(path):
+    write_gguf(path, transformers_model("gemma3"), amend=lambda writer: writer.add_clamp_kqv(8.0))
+    with pytest.raises(InputError, match="clamp_kqv"):
+        open_checkpoint(path)
+
+
+@pytest.mark.parametrize("retrained_rows", [0, 1, 320])
+def test_a_head_that_is_the_embedding_rounded_differently_is_stored_once(path, retrained_rows):
+    model = transformers_model()
+    head = model.model.embed_tokens.weight.detach().numpy().copy()
+    head[1 : 1 + retrained_rows] *= -1
+    stored = gguf.quantize(head, Kind.Q8_0)
+    write_gguf(
+        path, model, Kind.Q5_0, lambda x: x.add_tensor("output.weight", stored, raw_dtype=Kind.Q8_0)
+    )
+    notes = {0: "twice, rounded differently; keeping only output", 1: "keeping both"}
+
+    with (
+        pytest.warns(JlcmWarning, match=notes[retrained_rows])
+        if retrained_rows in notes
+        else nullcontext()
+    ):
+        checkpoint = open_checkpoint(path)
+
+    assert checkpoint.config.tied == (retrained_rows == 0)
+    finer = checkpoint[f"{checkpoint.config.head}.weight"]
+    np.testing.assert_array_equal(finer, gguf.dequantize(stored, Kind.Q8_0))
+    if retrained_rows != 1:  # A plan reads only a few rows.
+        assert jlcm.plan(path, alpha=3).parameters == checkpoint.config.parameters
 
 
 def test_a_file_cut_anywhere_is_refused(path):

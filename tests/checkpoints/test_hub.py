@@ -14,8 +14,8 @@ from safetensors.numpy import save
 import jlcm
 from jlcm.checkpoints.source import locate, read_config
 from jlcm.errors import InputError
+from tests.checkpoints.gguf_writing import write_gguf
 from tests.checkpoints.mock_hub import MockHub
-from tests.checkpoints.test_gguf import write_gguf
 from tests.factories import transformers_model
 
 SPARE = dict.fromkeys(["original/consolidated.00.pth", "consolidated.safetensors", "code.py"], "x")

@@ -32,7 +32,9 @@ def test_the_sizes_are_those_worked_out_by_hand(seven_b):
     assert plan.parameters == 6_738_415_616
     assert plan.weight_bytes == 6_738_415_616 // 2
     assert plan.kv_cache_bytes == 256 << 20
-    assert jlcm.plan(seven_b, alpha=4, context=256, kv_bits=16).kv_cache_bytes == 128 << 20
+    assert (
+        jlcm.plan(seven_b, alpha=4, context=256, kv_bits=16).kv_cache_bytes == 130 << 20
+    )  # Scales.
 
 
 @pytest.mark.parametrize("to", ["onnx", "executorch", "coreml", "onnx,executorch,coreml"])
@@ -42,11 +44,57 @@ def test_the_plan_takes_the_smallest_alpha_that_fits(seven_b, to, gigabytes):
 
     assert plan.fits
     assert plan.peak_bytes <= plan.budget_bytes == gigabytes * GB
-    assert jlcm.plan(seven_b, alpha=plan.alpha - 0.01, to=to).peak_bytes > plan.budget_bytes
+    kv_bits = None if "," in to else plan.kv_bits  # Core ML would refuse the others' choice.
+    larger = jlcm.plan(seven_b, alpha=plan.alpha - 0.01, to=to, kv_bits=kv_bits)
+    assert larger.peak_bytes > plan.budget_bytes or plan.alpha == 2.66
 
 
-def test_plenty_of_memory_stops_at_eight_bits(seven_b):
-    assert jlcm.plan(seven_b, budget="64GB").alpha == 2
+def test_plenty_of_memory_stops_at_six_bits_and_says_how_to_go_on(seven_b, cli):
+    plan = jlcm.plan(seven_b, budget="64GB")
+
+    assert (round(plan.bits_per_weight), plan.kv_bits) == (6, 32)
+    assert "--alpha goes further" in cli("plan", seven_b, "--budget", "64GB")[1]
+
+
+def test_the_cache_narrows_as_memory_runs_short_unless_it_is_given(seven_b, cli):
+    plans = [jlcm.plan(seven_b, budget=f"{gb}GB", context=2048) for gb in (8, 6.5, 5, 2.5)]
+    given = jlcm.plan(seven_b, budget="5GB", context=2048, kv_bits=32)
+
+    assert [plan.kv_bits for plan in plans] == [32, 16, 8, 4]
+    assert given.kv_bits == 32 and given.bits_per_weight < plans[2].bits_per_weight - 1
+    assert jlcm.plan(seven_b, alpha=4).kv_bits is None
+    assert (
+        "2048 tokens, with an 8-bit KV cache"
+        in cli("plan", seven_b, "--budget", "5GB", "--context", 2048)[1]
+    )
+
+
+def test_each_trade_is_the_plan_at_that_context(seven_b, cli):
+    trades = jlcm.plan(seven_b, budget="2.2GB").trades
+
+    assert [(trade.context, trade.fits) for trade in trades] == [
+        (512, True),
+        (2048, True),
+        (4096, False),
+    ]
+    for trade in trades:
+        plan = jlcm.plan(seven_b, budget="2.2GB", context=trade.context)
+        assert (plan.bits_per_weight, plan.kv_bits) == (trade.bits_per_weight, trade.kv_bits)
+    assert re.search(r"--context 4096 +does not fit", cli("plan", seven_b, "--budget", "2.2GB")[1])
+
+
+def test_a_table_that_is_only_looked_up_is_mostly_not_resident(tmp_path, cli):
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": "gemma4_text"}))
+
+    plan = jlcm.plan(tmp_path, alpha=3.9, context=512)
+
+    memory, table = plan.memory["onnx"], 262144 * 30 * 256 // 2
+    assert (memory.lookup_tables, memory.resident_lookups) == (table, 64 << 20)
+    assert memory.mapped_weights == pytest.approx(plan.weight_bytes - table + (64 << 20), rel=0.01)
+    assert (
+        "at most 64 MB of them are resident"
+        in cli("plan", tmp_path, "--alpha", 3.9, "--context", 512)[1]
+    )
 
 
 def test_7b_does_not_fit_a_2gb_phone_but_does_fit_2gb(seven_b, cli):
@@ -54,11 +102,13 @@ def test_7b_does_not_fit_a_2gb_phone_but_does_fit_2gb(seven_b, cli):
 
     assert status == 1
     assert "does not fit" in output
-    assert "--budget 2GB --context 256" in output
-    assert jlcm.plan(seven_b, budget="2GB", context=256).fits
+    assert "as the paper counts it (--budget 2GB)" in output
+    assert jlcm.plan(seven_b, budget="2GB", context=2048).fits
 
 
-@pytest.mark.parametrize("size", [["--budget", "2GB"], ["--device-ram", "6GB"]])
+@pytest.mark.parametrize(
+    "size", [["--budget", "2GB", "--kv-bits", 32], ["--device-ram", "6GB", "--kv-bits", 32]]
+)
 def test_every_remedy_that_the_plan_offers_works(seven_b, cli, size):
     status, output, _ = cli("plan", seven_b, *size, "--json")
     remedies = [re.findall(r"--\S+ \S+", line) for line in json.loads(output)["advice"]]
@@ -105,11 +155,12 @@ def test_a_model_given_by_its_config_is_named_after_its_folder(seven_b):
     ],
 )
 def test_weights_are_fetched_only_if_the_real_plan_fits(seven_b, monkeypatch, options, outcome):
-    def download_weights(repo, folder):
-        raise ValueError("downloading")
+    def download(address, weights, vet):
+        if weights:
+            raise ValueError("downloading")
+        return seven_b
 
-    monkeypatch.setattr(hub, "download_config", lambda repo: seven_b)
-    monkeypatch.setattr(hub, "download_weights", download_weights)
+    monkeypatch.setattr(hub, "download", download)
 
     with pytest.raises(ValueError, match=outcome):
         jlcm.compress("owner/name", context=128, **options)
