@@ -3,14 +3,13 @@
 import contextlib
 import io
 import re
+import traceback
 from pathlib import Path
 from typing import Any
 
 import coremltools as ct
 import numpy as np
 import torch
-from coremltools.converters.mil.frontend.torch.torch_op_registry import _TORCH_OPS_REGISTRY
-from coremltools.converters.mil.frontend.torch.utils import sanitize_op_kind
 from coremltools.converters.mil.mil import Builder as mb
 from coremltools.converters.mil.mil import Program
 from coremltools.converters.mil.mil.passes.pass_pipeline import PassPipelineManager
@@ -28,34 +27,12 @@ from .layers import Palettes
 from .libraries import quiet
 from .module_layers import attach_lowerings
 from .module_precision import half_precision_fault
+from .module_rewrites import convertible
 from .package import describe, write_package
 from .pieces import padding_notes
 
 PACKAGE = "model.mlpackage"
 _OUTPUT = "output_{}"
-# coremltools lacks these too. `alias` is a copy in a program that changes nothing in place.
-_SYNONYMS = {
-    torch.ops.aten.alias.default: torch.ops.aten.clone.default,
-    torch.ops.aten.__and__.Tensor: torch.ops.aten.bitwise_and.Tensor,
-    torch.ops.aten.__or__.Tensor: torch.ops.aten.bitwise_or.Tensor,
-}
-
-
-def _decomposed(program: ExportedProgram) -> ExportedProgram:
-    """Operators stay whole, except those that coremltools lacks and torch can take apart."""
-    program = program.run_decompositions({})
-    table = torch.export.default_decompositions()
-    lacking = {
-        node.target: table[node.target]
-        for node in program.graph.nodes
-        if isinstance(node.target, torch._ops.OpOverload)
-        and sanitize_op_kind(node.target.name()) not in _TORCH_OPS_REGISTRY.name_to_func_mapping
-        and node.target in table
-    }
-    program = program.run_decompositions(lacking) if lacking else program
-    for node in program.graph.nodes:
-        node.target = _SYNONYMS.get(node.target, node.target)
-    return program
 
 
 def _results(program: ExportedProgram) -> list[dict[str, Any]]:
@@ -78,6 +55,23 @@ def _results(program: ExportedProgram) -> list[dict[str, Any]]:
 def _input(name: str, example: Tensor) -> Any:
     dtype = np.int32 if not example.is_floating_point() else np.float32
     return ct.TensorType(re.sub(r"\W|^(?=\d)", "_", name), tuple(example.shape) or (1,), dtype)
+
+
+def _free_names(program: ExportedProgram, taken: set[str]) -> None:
+    """coremltools would confuse an input called `pad` or `linear` with the step of that name."""
+    specs = program.graph_signature.output_specs
+    for node in program.graph.nodes:
+        if node.op != "placeholder" and node.name in taken:
+            for spec in specs:
+                if spec.arg.name == node.name:
+                    spec.arg.name += "_step"
+            node.name += "_step"
+
+
+def _culprit(error: Exception) -> str:
+    """The operator that was being converted, which coremltools' errors seldom name."""
+    nodes = [frame.f_locals.get("node") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return next((node.kind for node in nodes if hasattr(node, "kind")), "the module")
 
 
 def _convert(program: ExportedProgram, inputs: list[Any], palettes: Palettes) -> Program:
@@ -108,18 +102,20 @@ def export_module(
     program: ExportedProgram, names: list[str], folder: Path, form: Format
 ) -> Exported:
     example = pytree.tree_leaves(program.example_inputs)
-    program = _decomposed(program)
+    program = convertible(program)
     results = _results(program)
     fault = half_precision_fault(program, example)
     palettes = Palettes(form, np.float16 if fault is None else np.float32)
     attach_lowerings(program, palettes)
     inputs = [_input(name, x) for name, x in zip(names, example, strict=True)]
+    _free_names(program, {x.name for x in inputs})
     try:
         with quiet(), contextlib.redirect_stderr(io.StringIO()):  # It draws five progress bars.
             mil = _convert(program, inputs, palettes)
     except Exception as error:
         raise InputError(
-            f"coremltools cannot convert the module ({cause_of(error)}); export it with --to onnx"
+            f"coremltools cannot convert {_culprit(error)} ({cause_of(error)}); rewrite that step, "
+            "or export to onnx"
         ) from error
     weight_bytes = write_package(folder / PACKAGE, mil, palettes)
     tables = {identity(piece.table.indices): piece.table for piece in palettes.pieces}

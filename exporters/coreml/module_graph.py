@@ -108,6 +108,7 @@ class Constants:
                     column_scales=len(tensors.get("column_scale", ())),
                     mix=mix,
                     reordered="row_order" in tensors,
+                    trellis=table.trellis,
                 )
                 yield Palette(layout, **tensors)
 
@@ -178,12 +179,12 @@ def layer_of(node: Node, constants: Constants) -> tuple[Layer, Node, Node | None
         return None
     if layer.column_scale is not None:  # As one for each channel of the input.
         repeats, rest = divmod(weight.shape[1], len(layer.column_scale))
-        if rest:
+        if rest or (layer.mix and repeats > 1):
             return None
         scale = layer.column_scale.repeat_interleave(repeats)
         layer = replace(layer, column_scale=scale.repeat(named.get("groups", 1)))
     if geometry is not None and (
-        layer.mix
+        (layer.mix and layer.column_scale is None)
         or len(weight) != layer.table.rows
         or (layer.row_order is not None and geometry.groups > 1)
     ):

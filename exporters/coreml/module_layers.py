@@ -84,8 +84,9 @@ def _layer(palettes: Palettes, layer: Layer) -> Callable[..., Var]:
         flatten = len(leading) != 1 if trailing else len(leading) > 2
         if flatten:
             x = mb.reshape(x=x, shape=[-1, *x.shape[len(leading) :]])
+        if layer.mix:
+            x = palettes.mix(x, -1 - trailing)
         if layer.geometry is None:
-            x = palettes.mix(x) if layer.mix else x
             y = palettes.product(layer.table, x, layer.start, layer.stop)
         else:
             y = _convolve(palettes, layer.table, layer.geometry, x)

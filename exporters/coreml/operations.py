@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from . import rearranging, spatial
+from . import indexing, rearranging, recurrent, spatial
 
 Array = np.ndarray
 
@@ -75,6 +75,19 @@ def _batch_norm(
     return (x - _by_channel(x, mean)) * scale + _by_channel(x, beta)
 
 
+def _local_response_norm(x: Array, size: Any, alpha: Any, beta: Any, k: Any) -> Array:
+    around = [(0, 0), (size // 2, (size - 1) // 2), *[(0, 0)] * (x.ndim - 2)]
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(x * x, around), int(size), 1)
+    return x / (k + alpha * windows.mean(-1)) ** beta
+
+
+def _one_hot(
+    indices: Array, one_hot_vector_size: Any, axis: Any = -1, on_value: Any = 1, off_value: Any = 0
+) -> Array:
+    hot = indices[..., None] == np.arange(one_hot_vector_size)
+    return np.moveaxis(np.where(hot, on_value, off_value), -1, int(axis))
+
+
 def _cumsum(x: Array, axis: Any = 0, exclusive: Any = False, reverse: Any = False) -> Array:
     sums = np.flip(np.flip(x, axis).cumsum(axis), axis) if reverse else x.cumsum(axis)
     return sums - x if exclusive else sums
@@ -100,7 +113,10 @@ def _search(function: Callable[..., Any]) -> Callable[..., Any]:
     )
 
 
-_UNARY = "abs ceil cos cosh exp exp2 floor logical_not sign sin sinh sqrt square tan tanh"
+_UNARY = (
+    "abs acos asin atan atanh ceil cos cosh exp exp2 floor logical_not round sign sin sinh sqrt "
+    "square tan tanh"
+)
 _BINARY = (
     "add equal greater greater_equal less less_equal logical_and logical_or logical_xor maximum "
     "minimum mod not_equal pow"
@@ -111,7 +127,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: _unary(getattr(np, name)) for name in _UNARY.split()},
     **{name: _binary(getattr(np, name)) for name in _BINARY.split()},
     **{f"reduce_{name}": _reduction(getattr(np, name)) for name in _REDUCTIONS.split()},
+    **indexing.OPERATIONS,
     **rearranging.OPERATIONS,
+    **recurrent.OPERATIONS,
     **spatial.OPERATIONS,
     "sub": _binary(np.subtract),
     "mul": _binary(np.multiply),
@@ -120,6 +138,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "reduce_l1_norm": _reduction(lambda x, **over: np.abs(x).sum(**over)),
     "reduce_l2_norm": _reduction(np.linalg.vector_norm),
     "reduce_sum_square": _reduction(lambda x, **over: np.square(x).sum(**over)),
+    "reduce_log_sum": _reduction(lambda x, **over: np.log(x.sum(**over))),
     "reduce_log_sum_exp": _reduction(np.logaddexp.reduce),
     "reduce_argmax": _search(np.argmax),
     "reduce_argmin": _search(np.argmin),
@@ -129,6 +148,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "shape": lambda x: np.array(x.shape),
     "range_1d": lambda start, end, step: np.arange(start, end, step),
     "cumsum": _cumsum,
+    "one_hot": _one_hot,
     "clip": lambda x, alpha, beta: np.clip(x, alpha, beta),
     "inverse": lambda x, epsilon: 1 / (x + epsilon),
     "log": lambda x, epsilon: np.log(x + epsilon),
@@ -140,6 +160,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "prelu": lambda x, alpha: np.where(x < 0, _by_channel(x, alpha) * x, x),
     "elu": lambda x, alpha: np.where(x < 0, alpha * np.expm1(x), x),
     "softplus": lambda x: np.logaddexp(x, 0),
+    "softplus_parametric": lambda x, alpha, beta: (
+        _by_channel(x, alpha) * np.logaddexp(x * _by_channel(x, beta), 0)
+    ),
+    "softsign": lambda x: x / (1 + np.abs(x)),
+    "threshold": lambda x, alpha: np.maximum(x, alpha),
+    "clamped_relu": lambda x, alpha, beta: np.minimum(np.where(x < 0, alpha * x, x), beta),
+    "linear_activation": lambda x, alpha, beta=0: alpha * x + beta,
+    "scaled_tanh": lambda x, alpha=1, beta=1: alpha * np.tanh(beta * x),
     "sigmoid": _sigmoid,
     "sigmoid_hard": lambda x, alpha, beta: np.clip(alpha * x + beta, 0, 1),
     "thresholded_relu": lambda x, alpha: np.where(x < alpha, 0, x),
@@ -148,8 +176,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "softmax": _softmax,
     "linear": lambda x, weight, bias=0: x @ weight.T + bias,
     "matmul": _matmul,
+    "einsum": lambda values, equation: np.einsum(equation, *values),
     "scaled_dot_product_attention": _attention,
     "layer_norm": _layer_norm,
     "instance_norm": _instance_norm,
     "batch_norm": _batch_norm,
+    "local_response_norm": _local_response_norm,
+    "l2_norm": lambda x, epsilon: (
+        x / np.sqrt(np.square(x).sum((-3, -2, -1), keepdims=True) + epsilon)
+    ),
 }

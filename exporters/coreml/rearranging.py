@@ -93,6 +93,16 @@ def _gather_nd(
     return x[tuple(np.moveaxis(indices, -1, 0))]
 
 
+def _band_part(x: Array, lower: Any = -1, upper: Any = -1) -> Array:
+    x = x if lower < 0 else np.triu(x, -int(lower))
+    return x if upper < 0 else np.tril(x, int(upper))
+
+
+def _sliding_windows(x: Array, axis: Any, size: Any, stride: Any = 1) -> Array:
+    starts = np.arange(0, x.shape[axis] - size + 1, stride)
+    return x.take(starts[:, None] + np.arange(size), int(axis))
+
+
 def _write_state(input: Array, data: Array) -> list[Array]:
     input[...] = data
     return []
@@ -119,6 +129,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "gather_along_axis": lambda x, indices, axis=0, validate_indices=False: np.take_along_axis(
         x, indices.astype(np.intp), int(axis)
     ),
+    "band_part": _band_part,
+    "sliding_windows": _sliding_windows,
     "read_state": lambda input: input.copy(),
     "write_state": _write_state,
 }

@@ -99,11 +99,15 @@ def _pool(average: bool) -> Callable[..., Array]:
     return pool
 
 
-def _nearest(x: Array, scale_factor_height: Any = 1, scale_factor_width: Any = 1) -> Array:
-    for axis, factor in ((-2, scale_factor_height), (-1, scale_factor_width)):
-        size = math.floor(x.shape[axis] * float(factor))
+def _resize_nearest(x: Array, target_size_height: Any, target_size_width: Any) -> Array:
+    for axis, size in ((-2, target_size_height), (-1, target_size_width)):
         x = x.take(np.arange(size) * x.shape[axis] // size, axis)
     return x
+
+
+def _nearest(x: Array, scale_factor_height: Any = 1, scale_factor_width: Any = 1) -> Array:
+    factors = np.array([scale_factor_height, scale_factor_width], float)
+    return _resize_nearest(x, *(factors * x.shape[-2:]).astype(int))
 
 
 def _bilinear(
@@ -131,6 +135,43 @@ def _pixel_shuffle(x: Array, upscale_factor: Any) -> Array:
     return x.reshape(batch, -1, height * factor, width * factor)
 
 
+def _pixel_unshuffle(x: Array, downscale_factor: Any) -> Array:
+    factor, (batch, channels, height, width) = int(downscale_factor), x.shape
+    x = x.reshape(batch, channels, height // factor, factor, width // factor, factor)
+    return x.transpose(0, 1, 3, 5, 2, 4).reshape(batch, -1, height // factor, width // factor)
+
+
+def _resample(
+    x: Array,
+    coordinates: Array,
+    sampling_mode: str,
+    padding_mode: str,
+    padding_value: Any,
+    coordinates_mode: str,
+    align_corners: Any,
+) -> Array:
+    """x [batch, channels, h, w] at coordinates [batch, height, width, (across, down)]."""
+    sizes = np.array(x.shape[:1:-1])
+    if coordinates_mode != "unnormalized":
+        unit = coordinates if coordinates_mode.endswith("zero_to_one") else (coordinates + 1) / 2
+        coordinates = unit * (sizes - 1) if align_corners else unit * sizes - 0.5
+    if sampling_mode == "nearest":
+        coordinates = np.round(coordinates)
+    corner, y = np.floor(coordinates).astype(int), np.zeros((), np.float32)
+    for step in np.ndindex(2, 2):
+        at = corner + step
+        share = np.prod(1 - np.abs(coordinates - at), -1, keepdims=True)
+        inside = ((at >= 0) & (at < sizes)).all(-1, keepdims=True) | (padding_mode != "constant")
+        if padding_mode in ("reflection", "symmetric"):
+            repeated = padding_mode == "symmetric"  # Whether the edge is.
+            period = np.maximum(2 * (sizes - 1 + repeated), 1)
+            at = np.minimum(at % period, period - repeated - at % period)
+        across, down = np.moveaxis(np.clip(at, 0, sizes - 1), -1, 0)
+        met = x[np.arange(len(x))[:, None, None], :, down, across]
+        y = y + share * np.where(inside, met, padding_value)
+    return np.moveaxis(y, -1, 1)
+
+
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "conv": partial(_convolve, False),
     "conv_transpose": partial(_convolve, True),
@@ -138,5 +179,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "max_pool": _pool(average=False),
     "upsample_nearest_neighbor": _nearest,
     "upsample_bilinear": _bilinear,
+    "resize_nearest_neighbor": _resize_nearest,
+    "resample": _resample,
     "pixel_shuffle": _pixel_shuffle,
+    "pixel_unshuffle": _pixel_unshuffle,
 }

@@ -85,7 +85,7 @@ class Method:
         outputs = [
             self.tensor(y.shape, y.dtype) for y in ([found] if isinstance(found, Tensor) else found)
         ]
-        variant, out_names = to_out_variant(operator)
+        variant, out_names = out_variant(operator)
         result = outputs[0] if isinstance(found, Tensor) else outputs
         given |= zip(out_names, outputs if len(out_names) > 1 else [result], strict=True)
         arguments = [
@@ -175,6 +175,23 @@ class Method:
             case [bool(), *_]:
                 return schema.BoolList(list(x))
         return schema.IntList([self._slot(item) for item in x])
+
+
+def out_variant(operator: OpOverload) -> tuple[OpOverload, Sequence[str]]:
+    """The overload that writes into its outputs, and their names."""
+    try:
+        return to_out_variant(operator)
+    except AssertionError:  # It gives up on a name that TorchScript also has for numbers: `pow`.
+        packet = operator.overloadpacket
+        for other in (getattr(packet, name) for name in packet.overloads()):
+            outs = [argument.name for argument in other._schema.arguments if argument.is_out]
+            if outs and _parameters(other)[: -len(outs)] == _parameters(operator):
+                return other, outs
+        raise
+
+
+def _parameters(operator: OpOverload) -> list[tuple[str, str]]:
+    return [(argument.name, str(argument.type)) for argument in operator._schema.arguments]
 
 
 class Indices(list):

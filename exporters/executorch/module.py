@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from executorch.exir.operator.convert import to_out_variant
 from torch import Tensor, fx
 from torch._decomp import get_decompositions
 from torch._ops import OpOverload
@@ -19,16 +18,19 @@ from jlcm.errors import InputError
 from jlcm.palette.table import Table
 from jlcm.storage.shards import narrowest
 
+from ..rewrites import COMMON
 from . import kernel, stock
 from .convolution import convolution
 from .library import wheel_dir
 from .manifest import FORWARD, Written, tensor_entry
-from .method import Method
+from .method import Method, out_variant
+from .module_rewrites import REWRITES
 from .pte import Constants, write_pte
 
 aten = torch.ops.aten
 _RESHAPES = {"view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "detach", "clone"}
 _RESHAPES |= {"lift_fresh_copy"}
+_OPTIMIZED_ONLY = ("_fft_r2c.out", "_fft_c2r.out")  # In the kernels that ExecuTorch's builds link.
 
 
 def write_module(program: ExportedProgram, names: list[str], path: Path, portable: bool) -> Written:
@@ -59,15 +61,19 @@ def write_module(program: ExportedProgram, names: list[str], path: Path, portabl
 
 def _simplify(program: ExportedProgram) -> ExportedProgram:
     """Decompose into what the runtime has, and drop what only checks."""
-    program = _without_assertions(program.run_decompositions())
-    if table := get_decompositions(_unsupported(program)):
-        table = dict(torch.export.default_decompositions().materialize()) | table
-        program = _without_assertions(program.run_decompositions(table))
-    if missing := _unsupported(program):
-        raise InputError(
-            f"ExecuTorch cannot run {', '.join(sorted(map(str, missing)))} with fixed shapes; "
-            "rewrite that part of the module, or export to onnx"
-        )
+    table = dict(torch.export.default_decompositions().materialize()) | COMMON | REWRITES
+    program = _without_assertions(program.run_decompositions(table))
+    if more := get_decompositions([node.target for node in _unsupported_calls(program)]):
+        program = _without_assertions(program.run_decompositions(table | more))
+    if missing := _unsupported_calls(program):
+        remedy = "rewrite that part of the module, or export to onnx"
+        if varying := [node for node in missing if _depends_on_data(node)]:
+            raise InputError(
+                f"ExecuTorch cannot run {varying[0].target} with fixed shapes, since its result's "
+                f"size or a Python number depends on the data; {remedy}"
+            )
+        names = sorted({str(node.meta.get("original_aten", node.target)) for node in missing})
+        raise InputError(f"ExecuTorch has no kernel for {', '.join(names)}; {remedy}")
     return program
 
 
@@ -80,31 +86,35 @@ def _without_assertions(program: ExportedProgram) -> ExportedProgram:
     return program
 
 
-def _unsupported(program: ExportedProgram) -> list[Any]:
-    calls = [node for node in program.graph.nodes if node.op == "call_function"]
-    return list({node.target for node in calls if not _supported(node)})
+def _unsupported_calls(program: ExportedProgram) -> list[fx.Node]:
+    return [x for x in program.graph.nodes if x.op == "call_function" and not _supported(x)]
+
+
+def _depends_on_data(node: fx.Node) -> bool:
+    value = node.meta.get("val")
+    sizes = value.shape if isinstance(value, Tensor) else [value]
+    return any(isinstance(size, torch.SymInt | torch.SymFloat | torch.SymBool) for size in sizes)
 
 
 def _supported(node: fx.Node) -> bool:
-    target, value = node.target, node.meta.get("val")
+    target = node.target
     if target is operator.getitem:
         return True
-    if not isinstance(target, OpOverload):
-        return False
-    if isinstance(value, Tensor) and not all(isinstance(size, int) for size in value.shape):
+    if not isinstance(target, OpOverload) or _depends_on_data(node):
         return False
     if target.namespace == "jlcm" or _reshapes(target):
         return True
     try:
-        return to_out_variant(_copying(target))[0].name() in _stock_operators()
+        return out_variant(_copying(target))[0].name() in _stock_operators()
     except (RuntimeError, AssertionError, AttributeError):
         return False
 
 
 @cache
 def _stock_operators() -> set[str]:
-    listing = (wheel_dir() / "kernels" / "portable" / "functions.yaml").read_text()
-    return {f"aten::{name}" for name in re.findall(r"^- (?:op|func): ([\w.]+)", listing, re.M)}
+    listing = (wheel_dir() / "kernels" / "portable" / "functions.yaml").read_text("utf-8")
+    names = [*re.findall(r"^- (?:op|func): ([\w.]+)", listing, re.M), *_OPTIMIZED_ONLY]
+    return {f"aten::{name}" for name in names}
 
 
 def _name(target: object) -> str:

@@ -27,6 +27,7 @@ class OnnxBackend(Backend):
     name = "onnx"
     packages = ("onnx", "onnxruntime", "onnxscript")
     kv_bits = tuple(CACHE_TYPES)
+    resizes = True
 
     def ops_library(self) -> Path:
         """The file to give to `SessionOptions.register_custom_ops_library`."""

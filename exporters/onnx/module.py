@@ -1,25 +1,25 @@
 """Exporting any module: torch.onnx translates it, and its palettes become our functions."""
 
-import logging
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import onnx_ir
 import torch
-from onnx import NodeProto, ValueInfoProto, helper
-from onnx_ir.passes.common import InlinePass
+from onnx import GraphProto, NodeProto, ValueInfoProto, helper
+from onnx_ir.passes.common import InlinePass, NameFixPass
 from onnx_ir.tensor_adapters import from_torch_dtype
 from torch import Tensor
 from torch.export import ExportedProgram
+from torch.fx import Node
 
 from jlcm.backends.contract import Exported
 from jlcm.errors import InputError, cause_of
-from jlcm.palette.table import index_bits
+from jlcm.palette.table import Table
 from jlcm.storage.shards import narrowest
 
+from ..rewrites import ADAPTIVE_MAX_POOLS, COMMON, Rewrites, aten
 from ..tensors import identity
 from .functions import DOMAIN, KERNEL_OPS, OPSET, linear_attributes, with_subgraphs
 from .graph import Graph
@@ -48,51 +48,56 @@ def _linear(
     mix: bool,
 ) -> Tensor:
     rows, columns = indices.shape[0], x.shape[-1]
+    bits = Table(indices, codebook, columns, group_rows).bits
     scale = row_scale.new_zeros(0) if column_scale is None else column_scale.expand(columns)
     return _call(
         KERNEL_OPS[0] if rows * columns >= _KERNEL_WEIGHTS else "FloatLinear",
         [x, scale, indices, codebook, row_scale],
-        linear_attributes(columns, mix, [index_bits(codebook)], [group_rows]),
+        linear_attributes(columns, mix, [bits], [group_rows]),
         (*x.shape[:-1], rows),
     )
 
 
+def _sizes(table: Table) -> dict[str, int]:
+    return {size: getattr(table, size) for size in _SIZES}
+
+
 def _rows(ids: Tensor, indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Tensor:
-    sizes = dict(zip(_SIZES, (columns, index_bits(codebook), group_rows), strict=True))
+    sizes = _sizes(Table(indices, codebook, columns, group_rows))
     found = _call("Rows", [ids.flatten().long(), indices, codebook], sizes, (ids.numel(), columns))
     return found.reshape(*ids.shape, columns)
 
 
 def _expand(indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Tensor:
-    sizes = dict(zip(_SIZES, (columns, index_bits(codebook), group_rows), strict=True))
+    sizes = _sizes(Table(indices, codebook, columns, group_rows))
     return _call("Expand", [indices, codebook], sizes, (indices.shape[0], columns))
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Hide torch's remarks on its own internals, and on torchvision being absent."""
-    logger = logging.getLogger("torch.onnx._internal.exporter._registration")
-    disabled, logger.disabled = logger.disabled, True
-    try:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            yield
-    finally:
-        logger.disabled = disabled
+def _conv3d(x: Tensor, weight: Tensor, bias: Tensor | None = None, *settings: Any) -> Any:
+    """torch.onnx makes up a bias of the wrong shape for one that has none."""
+    if bias is not None:
+        return NotImplemented
+    return torch.conv3d(x, weight, x.new_zeros(weight.shape[0]), *settings)
+
+
+_REWRITES: Rewrites = {aten.conv3d.default: _conv3d, **ADAPTIVE_MAX_POOLS}
 
 
 def _translate(program: ExportedProgram, names: list[str], outputs: list[str]) -> onnx_ir.Model:
     ops = torch.ops.jlcm
     table = {ops.linear.default: _linear, ops.rows.default: _rows, ops.expand.default: _expand}
+    # torch.onnx traces the program again, to take apart what it lacks. Ours join that one pass.
+    decompose, ours = program.run_decompositions, COMMON | _REWRITES | table
+    program.run_decompositions = lambda theirs: decompose(theirs | ours)  # type: ignore[assignment]
     try:
-        with _quietly():
-            translated = torch.onnx.export(
-                program.run_decompositions(table),
-                input_names=names,
-                output_names=outputs,
-                opset_version=OPSET,
-                optimize=False,  # It would widen every float16 tensor in the file.
-                verbose=False,
-            )
+        translated = torch.onnx.export(
+            program,
+            input_names=names,
+            output_names=outputs,
+            opset_version=OPSET,
+            optimize=False,  # It would widen every float16 tensor in the file.
+            verbose=False,
+        )
     except torch.onnx.OnnxExporterError as error:
         cause: Exception = error
         while isinstance(cause.__cause__, Exception):
@@ -102,7 +107,8 @@ def _translate(program: ExportedProgram, names: list[str], outputs: list[str]) -
             "export to another target"
         ) from error
     assert translated is not None
-    return InlinePass()(translated.model).model
+    # An input called `pad` or `linear` would share its name with the step of that name.
+    return NameFixPass()(InlinePass()(translated.model).model).model
 
 
 def _reads(node: NodeProto) -> set[str]:
@@ -183,21 +189,60 @@ def _store_initializers(graph: Graph, source: onnx_ir.Graph) -> None:
             graph.add("Cast", [stored], [name], to=int(from_torch_dtype(tensor.dtype)))
 
 
-def _describe(value: ValueInfoProto) -> dict[str, Any]:
-    tensor = value.type.tensor_type
-    dtype = helper.tensor_dtype_to_np_dtype(tensor.elem_type).name
-    return {"name": value.name, "type": dtype, "shape": [d.dim_value for d in tensor.shape.dim]}
+def _user_values(program: ExportedProgram) -> tuple[list[Node], list[Node]]:
+    nodes, signature = {node.name: node for node in program.graph.nodes}, program.graph_signature
+    inputs, outputs = (
+        [nodes[str(name)] for name in names]
+        for names in (signature.user_inputs, signature.user_outputs)
+    )
+    return inputs, outputs
+
+
+def _interface(program: ExportedProgram, source: GraphProto) -> dict[str, Any]:
+    """The inputs and outputs at the example's sizes. One that depends on the data reads as 0."""
+    inputs, outputs = _user_values(program)
+    sizes = {
+        size.node.expr: given
+        for node, x in zip(inputs, program.example_inputs[0], strict=True)
+        for size, given in zip(node.meta["val"].shape, x.shape, strict=True)
+        if isinstance(size, torch.SymInt)
+    }
+
+    def describe(value: ValueInfoProto, node: Node) -> dict[str, Any]:
+        dtype = helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type).name
+        shape = [
+            n if isinstance(n, int) else n.node.expr.subs(sizes) for n in node.meta["val"].shape
+        ]
+        shape = [0 if getattr(n, "free_symbols", None) else int(n) for n in shape]
+        return {"name": value.name, "type": dtype, "shape": shape}
+
+    return {
+        "inputs": list(map(describe, source.input, inputs)),
+        "outputs": list(map(describe, source.output, outputs)),
+    }
+
+
+def _name_axes(program: ExportedProgram, source: GraphProto) -> None:
+    """Put `batch` and `length` in place of the tracer's symbols."""
+    names = {
+        value.type.tensor_type.shape.dim[axis].dim_param: name
+        for value, node in zip(source.input, _user_values(program)[0], strict=True)
+        for axis, name in node.meta["free_axes"].items()
+    }
+    for value in (*source.input, *source.output, *source.value_info):
+        for dim in value.type.tensor_type.shape.dim:
+            if dim.dim_param:
+                dim.dim_param = re.sub(r"\w+", lambda m: names.get(m[0], m[0]), dim.dim_param)
 
 
 def export_module(program: ExportedProgram, names: list[str], folder: Path) -> Exported:
-    if not names:
-        raise InputError("example_inputs hold no tensor; pass one call's inputs")
     outputs = [f"output_{i}" for i in range(len(program.graph_signature.user_outputs))]
     model = _translate(program, names, outputs)
     with (folder / DATA).open("wb") as data:
         graph = Graph(data)
         _store_initializers(graph, model.graph)
     source = onnx_ir.to_proto(model).graph
+    _name_axes(program, source)
     for node in with_subgraphs(source.node):
         # They hold stack traces, with the exporting machine's paths.
         del node.metadata_props[:]
@@ -208,8 +253,5 @@ def export_module(program: ExportedProgram, names: list[str], folder: Path) -> E
     graph.nodes += _delay_expansions(list(source.node), names)
     graph.initializers += source.initializer
     graph.shapes += source.value_info
-    interface = {
-        "inputs": [_describe(value) for value in source.input],
-        "outputs": [_describe(value) for value in source.output],
-    }
+    interface = _interface(program, source)
     return save_model(graph.model(source.input, source.output), folder, interface)

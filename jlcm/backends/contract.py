@@ -93,6 +93,7 @@ class Backend(ABC):
     name: str
     packages: tuple[str, ...] = ()  # What exporting and running need, as pip requirements.
     kv_bits: tuple[int, ...]  # The cache precisions on offer, the default first.
+    resizes = False  # Whether its modules can take other sizes than their example's.
 
     def constraints(self, options: ExportOptions) -> Constraints:
         return Constraints()
@@ -119,7 +120,8 @@ class Backend(ABC):
         """Write a program that takes and returns flat tuples of tensors.
 
         It reads its palettes through the operators of `jlcm.palette.ops`. `names` are what the
-        user calls its inputs.
+        user calls its inputs. If the target `resizes`, each input's `meta["free_axes"]` names the
+        axes whose sizes are symbolic.
         """
 
     def prepare_runtime(self) -> None:  # noqa: B027

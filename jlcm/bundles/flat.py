@@ -2,15 +2,17 @@
 
 import inspect
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from jlcm.bundles.probes import Probes
 from jlcm.errors import InputError, cause_of
+from jlcm.networks.structures import leaves, map_tensors, tensors_in
+from jlcm.palette.palette import Palette
 
 _TENSOR = "<tensor>"
 
@@ -29,68 +31,88 @@ class Flat(nn.Module):
             bound = inspect.signature(module.forward).bind(*args, **kwargs)
         except TypeError as error:
             raise InputError(f"example_inputs do not suit the module's forward: {error}") from None
-        leaves, self._structure = pytree.tree_flatten((args, kwargs))
-        self._constants = {i: x for i, x in enumerate(leaves) if not isinstance(x, Tensor)}
-        self._count = len(leaves)
+        given = tensors_in((args, kwargs))
+        if not given:
+            raise InputError("example_inputs hold no tensor; pass one call's inputs")
+        # A closure, since the tracer would take an attribute's tensors for the module's own.
+        self._arguments = lambda supply: map_tensors(lambda _: next(supply), (args, kwargs))
         self.example = [
-            x.detach().cpu().clone(memory_format=torch.contiguous_format)
-            for x in leaves
-            if isinstance(x, Tensor)
+            x.detach().cpu().clone(memory_format=torch.contiguous_format) for x in given
         ]
         named = {id(x): name for name, x in (bound.arguments | kwargs).items()}
-        names = [named.get(id(x)) for x in leaves if isinstance(x, Tensor)]
+        names = [named.get(id(x)) for x in given]
         self.names = [
             name if name and names.count(name) == 1 else f"input_{i}"
             for i, name in enumerate(names)
         ]
 
-    def _arguments(self, inputs: Sequence[Any]) -> tuple[Sequence[Any], dict[str, Any]]:
-        tensors = iter(inputs)
-        leaves = [
-            self._constants[i] if i in self._constants else next(tensors)
-            for i in range(self._count)
-        ]
-        return pytree.tree_unflatten(leaves, self._structure)
+    @classmethod
+    def from_call(
+        cls, module: nn.Module, call: list[Any] | None, inputs: Sequence[Tensor]
+    ) -> "Flat":
+        """The inverse of `call`."""
+        if call is None:
+            raise InputError(
+                "this bundle's example call was not stored; validate it without `against`"
+            )
+        supply = iter(inputs)
+        args, kwargs = pytree.tree_map(lambda x: next(supply) if x == _TENSOR else x, call)
+        return cls(module, kwargs or args)
 
     def call(self) -> list[Any] | None:
         """The arguments as JSON, with a mark for each tensor, or None if JSON cannot hold them."""
         try:
-            return json.loads(json.dumps(self._arguments([_TENSOR] * len(self.example))))
-        except TypeError:
+            return json.loads(json.dumps(self._arguments(_TENSOR for _ in self.example)))
+        except (TypeError, ValueError):
             return None
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        args, kwargs = self._arguments(inputs)
-        outputs = pytree.tree_leaves(self.module(*args, **kwargs))
-        return tuple(output for output in outputs if isinstance(output, Tensor))
+        args, kwargs = self._arguments(iter(inputs))
+        return tuple(tensors_in(self.module(*args, **kwargs)))
+
+    def results(self, inputs: Sequence[Tensor]) -> list[tuple[str, Any]]:
+        """All that the module returns, each under the keys that lead to it, as in `1.boxes`."""
+        args, kwargs = self._arguments(x.clone() for x in inputs)
+        try:
+            with as_exported(self.module):
+                found = map_tensors(Tensor.clone, self.module(*args, **kwargs))
+        except Exception as error:  # The user's code may raise anything.
+            cause = cause_of(error)
+            raise InputError(
+                f"the module fails on the example inputs ({cause}); give what its forward takes"
+            ) from error
+        return [(".".join(map(str, place)) or "output", x) for place, x in leaves(found)]
+
+    def outputs(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        return [y for _, y in self.results(inputs) if isinstance(y, Tensor)]
+
+    def attempt(self, inputs: Sequence[Tensor]) -> list[Tensor] | None:
+        """The outputs, or None if the module rejects inputs that we made up, or gives NaN."""
+        try:
+            outputs = self.outputs(inputs)
+        except InputError:
+            return None
+        return None if any(y.isnan().any() for y in outputs) else outputs
 
 
-@torch.no_grad()
-def module_probes(flat: Flat, inputs: Sequence[Tensor]) -> Probes:
-    try:
-        outputs = flat(*(x.clone() for x in inputs))
-    except Exception as error:  # The user's code may raise anything.
-        cause = cause_of(error)
-        raise InputError(
-            f"the module fails on the example inputs ({cause}); give what its forward takes"
-        ) from error
-    if any(x.dtype == torch.bfloat16 for x in (*inputs, *outputs)):
-        raise InputError("no target takes bfloat16; call .float() on the module and its inputs")
-    return Probes([x.numpy() for x in inputs], [y.numpy() for y in outputs])
+@contextmanager
+def as_exported(module: nn.Module) -> Iterator[None]:
+    """Run as a bundle does: with no state kept, and off torch's fused path for attention.
 
-
-def fresh_module_probes(module: nn.Module, call: list[Any] | None, stored: Probes) -> Probes:
-    """Probes on new inputs: the stored ones with noise added."""
-    if call is None:
-        raise InputError("this bundle's example call was not stored; validate it without `against`")
-    inputs = [_with_noise(torch.from_numpy(array)) for array in stored.inputs]
-    supply = iter(inputs)
-    args, kwargs = pytree.tree_map(lambda leaf: next(supply) if leaf == _TENSOR else leaf, call)
-    return module_probes(Flat(module, kwargs or args), inputs)
-
-
-def _with_noise(x: Tensor) -> Tensor:
-    """Ids stay as they are, and so do additive masks of zeros and infinities."""
-    if not x.is_floating_point():
-        return x
-    return x + torch.randn_like(x) * x.nan_to_num(0, 0, 0).std(correction=0) / 4
+    That path cannot be traced, and gives zeros at padded positions where the other does not.
+    """
+    buffers = [
+        (layer, name, x, x.clone())
+        for layer in module.modules()
+        if not isinstance(layer, Palette)
+        for name, x in layer.named_buffers(recurse=False)
+    ]
+    fused = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    with torch.no_grad():
+        try:
+            yield
+        finally:
+            torch.backends.mha.set_fastpath_enabled(fused)
+            for layer, name, x, before in buffers:
+                setattr(layer, name, x if torch.equal(x, before) else x.copy_(before))

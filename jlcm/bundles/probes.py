@@ -1,6 +1,7 @@
 """Inputs with the torch model's outputs for them, which a bundle's runtime must reproduce."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import count, takewhile
 from pathlib import Path
 from zipfile import BadZipFile
 
@@ -11,6 +12,7 @@ from jlcm.errors import InputError
 
 PROBES = "probes.npz"
 DECODE_STEPS = 3
+_KINDS = ("input", "output", "close_calls")
 
 
 @dataclass(frozen=True)
@@ -19,10 +21,23 @@ class Probes:
 
     inputs: list[np.ndarray]
     outputs: list[np.ndarray]
+    # If a module makes choices: for each output, the entries that rounding could flip.
+    close_calls: list[np.ndarray] = field(default_factory=list)
+    others: list["Probes"] = field(default_factory=list)  # A module's, unlike its example.
+
+    @property
+    def cases(self) -> list["Probes"]:
+        return [self, *self.others]
 
     def save(self, path: Path) -> None:
-        arrays = {f"input_{i}": array for i, array in enumerate(self.inputs)}
-        arrays |= {f"output_{i}": array for i, array in enumerate(self.outputs)}
+        arrays = {
+            f"{_prefix(number)}{kind}_{i}": array
+            for number, case in enumerate(self.cases)
+            for kind, held in zip(
+                _KINDS, (case.inputs, case.outputs, case.close_calls), strict=True
+            )
+            for i, array in enumerate(held)
+        }
         with path.open("wb") as file:
             np.savez(file, allow_pickle=False, **arrays)
 
@@ -30,12 +45,22 @@ class Probes:
     def load(cls, path: Path) -> "Probes":
         try:
             with np.load(path, allow_pickle=False) as arrays:
-                return cls(
-                    [arrays[name] for name in arrays if name.startswith("input_")],
-                    [arrays[name] for name in arrays if name.startswith("output_")],
-                )
+
+                def case(number: int) -> Probes:
+                    inputs, outputs, close_calls = (
+                        [arrays[n] for n in arrays if n.startswith(f"{_prefix(number)}{kind}_")]
+                        for kind in _KINDS
+                    )
+                    return cls(inputs, outputs, close_calls)
+
+                others = takewhile(lambda found: found.outputs, map(case, count(1)))
+                return replace(case(0), others=list(others))
         except (BadZipFile, ValueError, EOFError) as error:
             raise InputError(f"{path} is damaged ({error}); export the model again") from error
+
+
+def _prefix(number: int) -> str:
+    return f"case{number}_" if number else ""
 
 
 def probe_length(context: int, prefill_chunk: int) -> int:

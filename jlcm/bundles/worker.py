@@ -1,11 +1,12 @@
-"""One run of a bundle in a fresh process, so that its peak memory is the bundle's alone.
+"""Running a bundle in a fresh process: its peak memory is the bundle's alone, and it may crash.
 
-python -m jlcm.bundles.worker BUNDLE PROBES RESULTS [--portable] [--fill]
+python -m jlcm.bundles.worker BUNDLE PROBES RESULTS {usual,portable}... [--fill]
 """
 
 import argparse
 import json
 import os
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,10 @@ from jlcm.backends.registry import installed_backend
 from jlcm.backends.session import DecoderSession, Session
 from jlcm.bundles.peak import peak_bytes
 from jlcm.bundles.probes import Probes, replay
+from jlcm.errors import InputError, cause_of
 from jlcm.storage.bundle import Bundle
 
+MODES = ("usual", "portable")  # By the value of `portable`. Each has a folder of results.
 OUTPUTS, SUMMARY = "outputs.npz", "summary.json"
 _TIMED_STEPS = 8
 
@@ -54,17 +57,21 @@ def work(bundle: Bundle, probes: Probes, results: Path, portable: bool, fill: bo
         _tokenizer = _load_tokenizer(bundle)
         session = decoder = backend.open_decoder(bundle, portable)
         tokens = probes.inputs[0].tolist()
-        outputs = replay(decoder, tokens, len(probes.outputs))
+        found = Probes([], replay(decoder, tokens, len(probes.outputs)))
         if fill and session.native:
             summary = fill_context(decoder, tokens)
+        peak = peak_bytes()
     else:
         session = module = backend.open_module(bundle, portable)
-        outputs = module.run(probes.inputs)
-    Probes([], outputs).save(results / OUTPUTS)
+        outputs, peak = module.run(probes.inputs), peak_bytes()  # The plan is for the example.
+        others = [Probes([], module.run(case.inputs)) for case in probes.others]
+        found = Probes([], outputs, others=others)
+    results.mkdir()
+    found.save(results / OUTPUTS)
     summary |= {
         "engine": session.engine,
         "tolerance": session.tolerance,
-        "peak_bytes": peak_bytes() if session.native else None,
+        "peak_bytes": peak if session.native else None,
     }
     (results / SUMMARY).write_text(json.dumps(summary))
 
@@ -74,8 +81,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     for name in ("bundle", "probes", "results"):
         parser.add_argument(name, type=Path)
-    for name in ("--portable", "--fill"):
-        parser.add_argument(name, action="store_true")
+    parser.add_argument("modes", nargs="+", choices=MODES)
+    parser.add_argument("--fill", action="store_true")
     args = parser.parse_args()
-    opened = Bundle.open(args.bundle, verify=False)
-    work(opened, Probes.load(args.probes), args.results, args.portable, args.fill)
+    try:
+        opened, given = Bundle.open(args.bundle, verify=False), Probes.load(args.probes)
+        for mode in args.modes:
+            work(opened, given, args.results / mode, mode == MODES[True], args.fill)
+    except InputError as error:
+        sys.exit(str(error))
+    except Exception as error:  # Each runtime has errors of its own.
+        sys.exit(f"{cause_of(error)}; export the model again")

@@ -1,29 +1,26 @@
-"""Telling from a config which kind of network a checkpoint holds. Needs no torch."""
+"""Telling from a config which kind of network a checkpoint holds.
 
+The usual language model is told without importing transformers or torch.
+"""
+
+import re
 from typing import Any, Literal
 
-Family = Literal["classifier", "encoder", "unet"]
+Family = Literal["classifier", "encoder", "unet"]  # An encoder is whatever else runs in one pass.
 
-ENCODER_TYPES = (
-    "albert",
-    "bert",
-    "camembert",
-    "deberta",
-    "deberta-v2",
-    "distilbert",
-    "electra",
-    "mobilebert",
-    "modernbert",
-    "mpnet",
-    "roberta",
-    "xlm-roberta",
-)
 UNETS = ("UNet2DModel", "UNet2DConditionModel")
+_GENERATES = re.compile(r".*(ForCausalLM|LMHeadModel|ForConditionalGeneration)")
+_TASK = re.compile(r".+For[A-Z].+")
 
 
 def class_name(raw: dict[str, Any]) -> str:
     names = raw.get("architectures") or [raw.get("_class_name", "")]
     return str(names[0] if isinstance(names, list) else names)
+
+
+def has_task(name: str) -> bool:
+    """Whether a class of transformers has a head, as `...ForTokenClassification` does."""
+    return _TASK.fullmatch(name) is not None
 
 
 def family_of(raw: dict[str, Any]) -> Family | None:
@@ -33,5 +30,28 @@ def family_of(raw: dict[str, Any]) -> Family | None:
         return "unet"
     if "ForImageClassification" in name:
         return "classifier"
-    generates = raw.get("is_decoder") or name.endswith(("ForCausalLM", "LMHeadModel"))
-    return "encoder" if raw.get("model_type") in ENCODER_TYPES and not generates else None
+    if raw.get("is_decoder") or _GENERATES.fullmatch(name):
+        return None
+    if "num_key_value_heads" in raw and not has_task(name):
+        return None
+    return "encoder" if _runs_in_one_pass(str(raw.get("model_type")), name) else None
+
+
+def _runs_in_one_pass(model_type: str, name: str) -> bool:
+    import transformers
+    from transformers.models.auto import configuration_auto, modeling_auto
+
+    if model_type not in configuration_auto.CONFIG_MAPPING_NAMES:
+        return False
+    try:
+        if getattr(transformers, name).can_generate():
+            return False
+    except (AttributeError, ImportError):
+        pass  # Building it will say what is missing.
+    generators = {
+        *modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES,
+        *modeling_auto.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES,
+    }
+    # Many encoders can also be set up to generate. With no head, any other is a bare decoder.
+    reads_both_ways = model_type in modeling_auto.MODEL_FOR_MASKED_LM_MAPPING_NAMES
+    return has_task(name) or reads_both_ways or model_type not in generators

@@ -1,34 +1,39 @@
-"""Image classifiers, text encoders and UNets, built by transformers' and diffusers' own classes.
+"""Pretrained networks, built by transformers' and diffusers' own classes.
 
 A config chooses among those classes by name. It never brings code of its own.
 """
 
+import inspect
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+from torch.nn.utils import parametrize
 
-from jlcm.assets import CONFIG, TOKENIZER, TOKENIZER_CONFIG, parse_json
+from jlcm.assets import CONFIG, parse_json
 from jlcm.checkpoints.files import (
     MAX_TOKENIZER_BYTES,
     PREPROCESSOR,
+    TOKENIZER_FILES,
     names_in,
     shard_names,
     weight_entries,
 )
 from jlcm.checkpoints.stores import shard_tensors
 from jlcm.errors import InputError, cause_of
-from jlcm.networks.architectures import UNETS, class_name, family_of
-from jlcm.text import read_object
+from jlcm.networks.architectures import UNETS, class_name, has_task
+from jlcm.networks.processors import PROCESSOR
+from jlcm.networks.sentences import attach_head, head_assets
+from jlcm.networks.texts import with_tokenizer_file
+from jlcm.text import read_bytes, read_object
 
-EXAMPLE_TOKENS = 128
-_PROMPT_TOKENS = 77  # What Stable Diffusion's text encoder gives its UNet.
+_TRAINING_ONLY = ("masked_spec_embed", "mask_token")  # They stand in for hidden inputs.
 _MOST_LAYERS = 1024
 _DEPTHS = ("num_hidden_layers", "n_layers", "depths", "layers_per_block")
 # Settings through which transformers would fetch code, and those that hold the user's paths.
@@ -54,7 +59,8 @@ def _class_of(raw: dict[str, Any]) -> Any:
     except ImportError:
         raise InputError("a UNet needs diffusers; run `pip install diffusers`") from None
     if not name:
-        name = library.models.auto.modeling_auto.MODEL_MAPPING_NAMES.get(raw.get("model_type"), "")
+        base = library.models.auto.modeling_auto.MODEL_MAPPING_NAMES.get(raw.get("model_type"), "")
+        name = base if isinstance(base, str) else base[0]
     found = getattr(library, name, None)
     if name in UNETS or (isinstance(found, type) and issubclass(found, library.PreTrainedModel)):
         return found
@@ -81,38 +87,64 @@ def build(assets: Mapping[str, bytes]) -> nn.Module:
     with _explained(CONFIG), torch.random.fork_rng(devices=[]):
         if class_name(raw) in UNETS:
             return kind.from_config(raw).eval()
-        return kind(kind.config_class.from_dict(_cleaned(raw))).float().eval()
+        model = kind(kind.config_class.from_dict(_cleaned(raw)))
+        attach_head(model, assets)
+    return model.float().eval()
 
 
 def read_assets(folder: Path, raw: dict[str, Any]) -> dict[str, bytes]:
-    _class_of(raw)  # Refuse a checkpoint that needs its own code, before that fact is dropped.
-    assets = {CONFIG: json.dumps(_cleaned(raw), indent=1).encode()}
-    for name in (PREPROCESSOR, TOKENIZER_CONFIG, TOKENIZER):
-        if (folder / name).exists():
+    kind = _class_of(raw)  # Refuse a checkpoint that needs its own code, before that is dropped.
+    assets = head_assets(folder)
+    if assets and has_task(kind.__name__):  # sentence-transformers leaves that head out.
+        raw = raw | {"architectures": [_class_of(raw | {"architectures": []}).__name__]}
+    assets[CONFIG] = json.dumps(_cleaned(raw), indent=1).encode()
+    for name in sorted({PREPROCESSOR, PROCESSOR, *TOKENIZER_FILES} & set(names_in(folder))):
+        if name.endswith(".json"):
             settings = read_object(folder / name, MAX_TOKENIZER_BYTES)
-            assets[name] = json.dumps(
-                settings if name == TOKENIZER else _cleaned(settings)
-            ).encode()
-    return assets
+            is_settings = name.endswith("_config.json")
+            assets[name] = json.dumps(_cleaned(settings) if is_settings else settings).encode()
+        else:
+            assets[name] = read_bytes(folder / name, MAX_TOKENIZER_BYTES)
+    if "input_ids" not in inspect.signature(kind.forward).parameters:
+        return assets
+    return with_tokenizer_file(assets)
 
 
-def load_pretrained(folder: Path, raw: dict[str, Any]) -> nn.Module:
+def load_pretrained(folder: Path, assets: Mapping[str, bytes]) -> nn.Module:
+    """`assets` are what `read_assets` found there."""
+    raw = parse_json(assets, CONFIG)
     kind = _class_of(raw)
     options: dict[str, Any] = {"local_files_only": True, "output_loading_info": True}
     shards = shard_names(folder, weight_entries(names_in(folder)))
-    with _explained(folder):
+    with _explained(folder), torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)  # For what the checkpoint leaves out, so that a rerun finds the same.
         if class_name(raw) not in UNETS:
-            options["config"] = kind.config_class.from_dict(_cleaned(raw))
+            options["config"] = kind.config_class.from_dict(raw)
         try:
             model, report = kind.from_pretrained(str(folder), **options)
         except Exception:
             for name in shards:  # The libraries seldom say which file is at fault, or why.
                 shard_tensors(folder / name)
             raise
-    # A bare encoder's pooler is often left out, and nothing reads it then.
-    if missing := sorted(name for name in report["missing_keys"] if not name.startswith("pooler.")):
-        raise InputError(f"{folder} lacks {missing[0]}; download all of its files again")
+        attach_head(model, assets, folder)
+    for name in sorted(report["missing_keys"]):
+        if name.endswith(_TRAINING_ONLY):
+            nn.init.zeros_(model.get_parameter(name))
+        elif not name.startswith("pooler."):  # A bare encoder's is often left out, and never read.
+            raise InputError(f"{folder} lacks {name}; download all of its files again")
     return model.float().eval()
+
+
+def settle_weights(model: nn.Module, stored: Container[str] | None = None) -> None:
+    """Compute once each weight that is parametrised, as by weight norm, so that it can be packed.
+
+    With `stored`, only those that are among these names.
+    """
+    for path, layer in list(model.named_modules()):
+        for name in list(layer.parametrizations if parametrize.is_parametrized(layer) else ()):
+            if stored is None or f"{path}.{name}" in stored:
+                with torch.enable_grad():  # Otherwise the result is a buffer.
+                    parametrize.remove_parametrizations(layer, name)
 
 
 def assets_of(model: Any) -> dict[str, bytes]:
@@ -126,41 +158,3 @@ def assets_of(model: Any) -> dict[str, bytes]:
     else:
         return {}
     return {CONFIG: json.dumps(_cleaned(raw), indent=1).encode()}
-
-
-def example_for(
-    model: Any, assets: Mapping[str, bytes], tokens: int | None = None
-) -> dict[str, Tensor] | None:
-    """Inputs for one image or `tokens` of text, or None if the config is of no known family."""
-    family, random = family_of(parse_json(assets, CONFIG)), torch.Generator().manual_seed(0)
-    if family is None:
-        return None
-    config = model.config
-    if family == "encoder":
-        limit = longest_text(config)
-        if tokens is not None and not 1 <= tokens <= limit:
-            raise InputError(
-                f"this encoder reads 1 to {limit} tokens; give --context in that range"
-            )
-        length = tokens or min(EXAMPLE_TOKENS, limit)
-        ids = torch.randint(config.vocab_size, (1, length), generator=random)
-        # Some padding, or a tracer might conclude that there never is any.
-        mask = torch.arange(length)[None] < length - length // 8
-        return {"input_ids": ids, "attention_mask": mask.long()}
-    if family == "classifier":
-        from jlcm.networks.images import pixel_shape
-
-        return {"pixel_values": torch.randn(1, *pixel_shape(assets), generator=random)}
-    size = config.sample_size or 64
-    shape = (1, config.in_channels, *((size, size) if isinstance(size, int) else size))
-    example = {"sample": torch.randn(shape, generator=random), "timestep": torch.tensor([500.0])}
-    if width := config.get("encoder_hid_dim") or config.get("cross_attention_dim"):
-        shape = (1, tokens or _PROMPT_TOKENS, width if isinstance(width, int) else width[0])
-        example["encoder_hidden_states"] = torch.randn(shape, generator=random)
-    return example
-
-
-def longest_text(config: Any) -> int:
-    """RoBERTa and MPNet count positions from past their padding token."""
-    offset = 2 if config.model_type in ("roberta", "xlm-roberta", "camembert", "mpnet") else 0
-    return config.max_position_embeddings - offset

@@ -71,7 +71,7 @@ def _in_runtime(bundle: Bundle, portable: bool) -> tuple[Predict, dict[str, byte
             raise InputError(
                 f"the bundle reads {shape}, not {tuple(pixels.shape)}; export it again"
             )
-        # A bundle's batch size is fixed, so a short batch is filled with repeats.
+        # Most targets fix the batch size, so a short batch is filled with repeats.
         logits = [
             session.run([np.resize(part.numpy(), shape)])[0][: len(part)].copy()
             for part in pixels.split(shape[0])

@@ -11,7 +11,7 @@ from jlcm.backends.registry import installed_backend, settle_options
 from jlcm.bundles.exporting import export_bundle
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.errors import InputError
-from jlcm.networks.pretrained import example_for
+from jlcm.networks.examples import example_for
 from jlcm.planning.request import parse_targets
 from jlcm.progress import say
 from jlcm.storage.atomic import require_vacant

@@ -6,7 +6,7 @@ from torch import nn
 
 from jlcm.assets import CONFIG
 from jlcm.errors import InputError
-from jlcm.networks.pretrained import build
+from jlcm.networks.pretrained import build, settle_weights
 from jlcm.palette.layers import BATCH_NORMS, FoldedNorm
 from jlcm.storage.folder import DECODER, Contents, as_language_model, fill, read_folder
 
@@ -20,7 +20,8 @@ def load_model(folder: Path, into: nn.Module | None = None) -> nn.Module:
     if stored.kind == DECODER:
         return as_language_model(stored)
     if CONFIG in stored.assets:
-        return fill_module(build(stored.assets), stored)
+        settle_weights(built := build(stored.assets), stored.weights)
+        return fill_module(built, stored)
     raise InputError(
         f"{folder} holds a module's weights but not its code; "
         "open it in Python with jlcm.load(folder, into=module)"

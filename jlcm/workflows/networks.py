@@ -1,22 +1,23 @@
 """A module with what is known of it: its name, its small files, and what its inputs look like."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from jlcm.assets import CONFIG, parse_json
 from jlcm.checkpoints.source import read_config
 from jlcm.errors import InputError
-from jlcm.networks import pretrained
-from jlcm.networks.architectures import family_of
-from jlcm.networks.images import find_images, image_batches, preprocessor
-from jlcm.text import read_documents
-from jlcm.tokenizing.tokenizer import Tokenizer
+from jlcm.networks import audio, images, pretrained, texts
+from jlcm.networks.examples import AUDIO, PIXELS, TEXT, example_for, media_of
+from jlcm.networks.processors import Inputs, taken_by
+from jlcm.networks.sentences import HEAD
+from jlcm.text import read_text
+
+T = TypeVar("T")
 
 _TEXT_BATCH = 16
 _TEXTS = 2048  # Of a longer file, this many lines are taken, evenly spaced.
@@ -32,63 +33,91 @@ class Network:
 
     def batches(self, calibration: Any) -> Any:
         """`calibration` as batches of inputs. Files and texts need a Hugging Face model."""
-        family = family_of(parse_json(self.assets, CONFIG))
-        if isinstance(calibration, str | os.PathLike):
-            path = Path(calibration).expanduser()
-            if family == "classifier":
-                return _images(path, self.assets)
-            if family != "encoder":
-                raise InputError(
-                    f"{self.name} cannot be calibrated on a file; give 'none', or in Python "
-                    "batches of its inputs"
-                )
-            calibration = [
-                line
-                for item in read_documents(path)
-                for text in ([item] if isinstance(item, str) else [m["content"] for m in item])
-                for line in text.splitlines()
-            ]
-        texts = isinstance(calibration, list | tuple) and all(type(x) is str for x in calibration)
-        if family == "encoder" and texts:
-            longest = min(_TEXT_TOKENS, pretrained.longest_text(self.module.config))
-            return _text_batches(list(calibration), Tokenizer(self.assets), longest)
-        return calibration
+        media = media_of(self.module, self.assets)
+        if not isinstance(calibration, str | os.PathLike):
+            samples = _as_samples(calibration) if media == {TEXT} else None
+            return calibration if samples is None else self._texts(samples)
+        path = Path(calibration).expanduser()
+        if media == {TEXT}:
+            return self._texts(texts.read_samples(path))
+        if media in ({PIXELS}, {PIXELS, TEXT}):
+            found = images.in_batches(self._images(path, captioned=TEXT in media))
+        elif media == {AUDIO}:
+            found = self._recordings(path)
+        else:
+            raise InputError(
+                f"{self.name} cannot be calibrated on a file; give 'none', or in Python "
+                "batches of its inputs"
+            )
+        return (taken_by(self.module, batch) for batch in found)
+
+    def _texts(self, samples: list[texts.Sample]) -> list[Inputs]:
+        """Texts of similar length together, so that there is little padding."""
+        if HEAD in self.assets:  # An embedder reads each part of a pair alone.
+            samples = [(text,) for sample in samples for text in sample]
+        samples = [sample for sample in samples if "".join(sample).strip()]
+        samples = sorted(samples[:: len(samples) // _TEXTS + 1], key=lambda x: len("".join(x)))
+        tokenizer, longest = texts.load_tokenizer(self.assets), self._longest()
+        # A classifier built on a decoder finds each text's end by its padding token.
+        config: Any = self.module.config
+        size = 1 if getattr(config, "pad_token_id", 0) is None else _TEXT_BATCH
+        groups = [samples[start : start + size] for start in range(0, len(samples), size)]
+        return [
+            taken_by(self.module, texts.encode(tokenizer, x, longest)) for x in _shuffled(groups)
+        ]
+
+    def _longest(self) -> int:
+        return min(_TEXT_TOKENS, texts.longest_text(self.module))
+
+    def _images(self, folder: Path, captioned: bool) -> Iterator[Inputs]:
+        paths, process = images.find_images(folder), images.image_inputs(self.assets)
+        tokenizer = texts.load_tokenizer(self.assets) if captioned else None
+        for path in _shuffled(paths):
+            given = process(images.open_image(path))
+            if captioned:
+                if not (caption := path.with_suffix(".txt")).exists():
+                    raise InputError(
+                        f"{self.name} reads a text with each image; write one in {caption}"
+                    )
+                given |= texts.encode(tokenizer, [(read_text(caption).strip(),)], self._longest())
+            yield given
+
+    def _recordings(self, path: Path) -> Iterator[Inputs]:
+        paths, (extract, rate) = audio.find_recordings(path), audio.extractor(self.assets)
+        return (extract(clip) for file in _shuffled(paths) for clip in audio.clips_of(file, rate))
 
 
 def open_network(
-    source: Any, example: Any, tokens: int | None, weights: bool = True, name: str | None = None
+    source: Any, example: Any, context: int | None, weights: bool = True, name: str | None = None
 ) -> Network:
     """From a module or a folder. Without `weights`, a folder's config is enough."""
     if isinstance(source, Path):
-        raw = read_config(source)
-        assets = pretrained.read_assets(source, raw)
-        module = pretrained.load_pretrained(source, raw) if weights else pretrained.build(assets)
-        example = pretrained.example_for(module, assets, tokens) if example is None else example
+        assets = pretrained.read_assets(source, read_config(source))
+        module = pretrained.load_pretrained(source, assets) if weights else pretrained.build(assets)
+        pretrained.settle_weights(module)
+        example = example_for(module, assets, context) if example is None else example
+        if example is None:
+            raise InputError(
+                f"{type(module).__name__} reads neither text, pixels nor audio; "
+                "in Python, give example_inputs"
+            )
         return Network(name or source.resolve().name, module, assets, example)
     if not isinstance(source, nn.Module):
         raise InputError(f"this {type(source).__name__} is no model; pass a torch module or a path")
     return Network(type(source).__name__, source, pretrained.assets_of(source), example)
 
 
-def _images(folder: Path, assets: dict[str, bytes]) -> Iterator[Tensor]:
-    paths = find_images(folder)
-    # Only the first few hundred are read, and those should come from every subfolder.
-    order = torch.randperm(len(paths), generator=torch.Generator().manual_seed(0))
-    return image_batches([paths[i] for i in order], preprocessor(assets))
+def _as_samples(given: Any) -> list[texts.Sample] | None:
+    """A list of texts or pairs of texts, or None for anything else."""
+    if not isinstance(given, list | tuple):
+        return None
+    samples = [tuple(x) if isinstance(x, list | tuple) else (x,) for x in given]
+    fits = all(len(sample) in (1, 2) and all(type(x) is str for x in sample) for sample in samples)
+    return samples if fits else None
 
 
-def _text_batches(texts: list[str], tokenizer: Tokenizer, longest: int) -> list[dict[str, Tensor]]:
-    """Texts of similar length together, so that there is little padding, in a shuffled order."""
-    texts = [text for text in texts if text.strip()]
-    encoded = [
-        tokenizer.encode(text[: 16 * longest]) for text in texts[:: len(texts) // _TEXTS + 1]
+def _shuffled(items: Sequence[T]) -> list[T]:
+    """Only the first few hundred are read, and those should come from all over."""
+    return [
+        items[i] for i in torch.randperm(len(items), generator=torch.Generator().manual_seed(0))
     ]
-    rows = sorted((ids[:-1][: longest - 1] + ids[-1:] for ids in encoded), key=len)
-    batches = []
-    for start in range(0, len(rows), _TEXT_BATCH):
-        ids = [torch.tensor(row) for row in rows[start : start + _TEXT_BATCH]]
-        masks = [torch.ones_like(row) for row in ids]
-        padded = (nn.utils.rnn.pad_sequence(x, batch_first=True) for x in (ids, masks))
-        batches.append(dict(zip(("input_ids", "attention_mask"), padded, strict=True)))
-    order = torch.randperm(len(batches), generator=torch.Generator().manual_seed(0))
-    return [batches[i] for i in order]

@@ -25,7 +25,7 @@ def validate_folder(folder: Path, against: Path | nn.Module | None) -> Validatio
 
 
 def _probes(bundle: Bundle, against: Path | nn.Module) -> Probes:
-    from jlcm.bundles.flat import fresh_module_probes
+    from jlcm.bundles.module_probes import fresh_probes
     from jlcm.bundles.reference import decoder_probes
     from jlcm.decoder.language_model import LanguageModel
     from jlcm.workflows.loading import load_model
@@ -37,4 +37,4 @@ def _probes(bundle: Bundle, against: Path | nn.Module) -> Probes:
         raise InputError(f"{bundle.folder} is another kind of model; give the one it was made from")
     if isinstance(model, LanguageModel):
         return decoder_probes(model, ExportOptions(**bundle.manifest["options"]), seed=None)
-    return fresh_module_probes(model, bundle.manifest["call"], Probes.load(bundle.path(PROBES)))
+    return fresh_probes(model, bundle.manifest["call"], Probes.load(bundle.path(PROBES)))

@@ -7,7 +7,7 @@ import transformers
 
 from jlcm.checkpoints.source import read_config
 from jlcm.errors import InputError
-from jlcm.networks.pretrained import load_pretrained
+from jlcm.networks.pretrained import load_pretrained, read_assets
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def shard(tmp_path):
 def test_a_damaged_shard_is_named_with_the_remedy(shard, damage, message):
     damage(shard)
     with pytest.raises(InputError, match=f"{shard.name} .*{message}"):
-        load_pretrained(shard.parent, read_config(shard.parent))
+        load_pretrained(shard.parent, read_assets(shard.parent, read_config(shard.parent)))
 
 
 def test_an_index_cannot_name_a_file_outside_its_folder(shard, tmp_path):
@@ -38,4 +38,4 @@ def test_an_index_cannot_name_a_file_outside_its_folder(shard, tmp_path):
     index.write_text(index.read_text().replace(json.dumps(shard.name), '"../moved.safetensors"'))
     shard.rename(tmp_path / "moved.safetensors")
     with pytest.raises(InputError, match="outside its folder"):
-        load_pretrained(shard.parent, read_config(shard.parent))
+        load_pretrained(shard.parent, read_assets(shard.parent, read_config(shard.parent)))

@@ -101,11 +101,11 @@ def test_floats_are_stored_in_fp16_only_where_that_is_exact(tmp_path):
 @pytest.mark.parametrize(
     ("step", "name"),
     [
-        (lambda y: y.sort().values, r"aten\.sort"),
+        (lambda y: y.lgamma(), r"no kernel for aten\.lgamma"),
         (lambda y: y.view(torch.int32), r"aten\.view\.dtype"),  # No reshape, despite its name.
         (lambda y: y[y > 0], r"aten\.index\.Tensor with fixed shapes"),
     ],
-    ids=["sort", "reinterpreted-bits", "shape-from-data"],
+    ids=["lgamma", "reinterpreted-bits", "shape-from-data"],
 )
 def test_an_operator_that_the_runtime_lacks_is_refused_by_name(tmp_path, step, name):
     class Odd(nn.Linear):
