@@ -14,6 +14,7 @@ from jlcm.errors import InputError
 
 from .blobs import SPECIFICATION, WEIGHTS, BlobReader
 from .constants import Cache, TensorType, constant, palette
+from .in_place import fused
 from .libraries import schema
 from .operations import LIST_PARAMETERS, MOVES, OPERATIONS
 
@@ -72,6 +73,7 @@ class Function:
                 self._constants[op.outputs[0].name] = palette(op, blobs)
             else:
                 self._steps.append(self._parse(op, blobs))
+        self._steps = list(fused(self._steps, self._outputs))
         self._last_use = {
             name: step for step in self._steps for names in step.inputs.values() for name in names
         }

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from . import indexing, rearranging, recurrent, spatial
+from . import in_place, indexing, rearranging, recurrent, spatial
 
 Array = np.ndarray
 
 LIST_PARAMETERS = {"values"}
 # These only move values, so their results need no rounding.
-MOVES = set(rearranging.OPERATIONS)
+MOVES = {*rearranging.OPERATIONS, *in_place.OPERATIONS}
 
 _erf = np.vectorize(math.erf, otypes=[np.float32])
 
@@ -130,6 +130,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **indexing.OPERATIONS,
     **rearranging.OPERATIONS,
     **recurrent.OPERATIONS,
+    **in_place.OPERATIONS,
     **spatial.OPERATIONS,
     "sub": _binary(np.subtract),
     "mul": _binary(np.multiply),
