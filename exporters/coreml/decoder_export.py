@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +12,27 @@ from coremltools.converters.mil.mil import Function, Program, Var, types
 
 from jlcm.backends.contract import Exported, ExportOptions
 from jlcm.decoder import forward
-from jlcm.decoder.config import EMBEDDING
+from jlcm.decoder.forward import Stream
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.palette.palette import Palette, Weight
 from jlcm.progress import track
 
 from . import formats
-from .attention import Attention
-from .decoder_ops import DecoderOps, Value
+from .decoder_ops import DecoderOps
 from .formats import Format
+from .guides import Guides
 from .layers import Palettes
-from .names import HIDDEN_IN, HIDDEN_OUT, LOGITS, POSITION, TOKENS, cache_names
+from .memory import Layout, Memory
+from .names import COUNT, HIDDEN_IN, HIDDEN_OUT, LOGITS, POSITION, TOKENS
 from .package import describe, write_package
 from .pieces import padding_notes
 from .ranges import measure_ranges
+from .shifted import Value
 
 _CHUNK_SHARE = 0.95  # Of a package's limit. The rest is for the program and the file's headers.
+
+Outputs = dict[str, Var]
+Build = Callable[[DecoderOps, Mapping[str, Var]], Outputs]
 
 
 def _stored_bytes(weight: Weight, form: Format) -> int:
@@ -34,7 +40,7 @@ def _stored_bytes(weight: Weight, form: Format) -> int:
     if not isinstance(weight, Palette):
         return 2 * weight.numel()
     layout = weight.layout
-    bits = form.stored_bits(layout.bits)
+    bits = form.stored_bits(weight.table.position_bits)
     halves = (layout.groups << bits) + layout.rows + layout.columns
     return layout.rows * layout.columns * bits // 8 + 2 * halves
 
@@ -49,92 +55,120 @@ def _chunks(sizes: list[int], limit: float) -> list[range]:
     return [range(*ends) for ends in zip(starts, [*starts[1:], len(sizes)], strict=True)]
 
 
+@dataclass
+class _Route:
+    """The functions that take one number of tokens."""
+
+    tokens: int
+    calls: dict[str, Any]  # For the manifest.
+    # The shape of all that the functions so far return, which any later one may read.
+    offered: dict[str, tuple[int, ...]] = field(default_factory=dict)
+
+
 class _Writer:
-    """Writes the packages in the order that they run, and collects how to call them."""
+    """Writes the packages, and collects how to call them."""
 
     def __init__(self, model: LanguageModel, folder: Path, options: ExportOptions) -> None:
         self.config, self.weights = model.config, model.weights()
         self.folder, self.options, self.form = folder, options, Format.of(options)
         self.ranges = measure_ranges(model)
-        self.passes: dict[str, dict[str, Any]] = {
-            name: {"tokens": tokens, "blocks": []}
+        self.routes = {
+            name: _Route(tokens, {"tokens": tokens, "blocks": []})
             for name, tokens in self.form.passes(options).items()
         }
         self.weight_bytes = 0
 
+    def ops(self) -> DecoderOps:
+        return DecoderOps(self.config, self.weights, self.ranges, Palettes(self.form))
+
+    def function(self, ops: DecoderOps, inputs: dict[str, Any], build: Build) -> Function:
+        """A function that declares only those of `inputs` which it reads."""
+        with Function(inputs, opset_version=ct.target(self.form.specification)) as function:
+            outputs = build(ops, function.inputs)
+            function.set_outputs([mb.identity(x=x, name=name) for name, x in outputs.items()])
+        for name in [name for name, x in function.inputs.items() if not x.child_ops]:
+            del function.inputs[name], function.placeholder_inputs[name]
+        return function
+
     @contextmanager
-    def package(self, name: str) -> Iterator[Callable[..., dict[str, Any]]]:
+    def package(self, name: str) -> Iterator[Callable[[str, dict[str, Any], Build], Any]]:
         """Yields `add(function_name, inputs, build)`, which returns the function's description."""
         mb.name_count.clear()  # Operations are numbered by a global counter.
-        path, program, palettes = self.folder / f"{name}.mlpackage", Program(), Palettes(self.form)
+        path, program, ops = self.folder / f"{name}.mlpackage", Program(), self.ops()
         program.export_as_multifunction = self.form.modern
-        ops = DecoderOps(self.config, self.weights, self.ranges, palettes)
 
-        def add(name: str, inputs: dict[str, Any], build: Callable[..., list[Var]]) -> Any:
-            with Function(inputs, opset_version=ct.target(self.form.specification)) as function:
-                function.set_outputs(build(ops, function.inputs))
-            program.add_function(name, function)
+        def add(name: str, inputs: dict[str, Any], build: Build) -> Any:
+            program.add_function(name, self.function(ops, inputs, build))
             program.default_function_name = name
             return describe(path, program, name)
 
         yield add
-        self.weight_bytes += write_package(path, program, palettes)
+        self.weight_bytes += write_package(path, program, ops.palettes)
 
-    def hidden(self, tokens: int) -> Any:
-        return mb.TensorSpec((1, tokens, self.config.hidden_size), types.fp16)
+    def inputs(self, role: str, route: _Route) -> dict[str, Any]:
+        if role == "embed":
+            shapes = {TOKENS: (1, route.tokens), POSITION: (1,), COUNT: (1,)}
+            return {name: mb.TensorSpec(shape, types.int32) for name, shape in shapes.items()}
+        hidden = {HIDDEN_IN: (1, route.tokens, self.config.hidden_size)}
+        shapes = hidden | route.offered if role == "blocks" else hidden
+        return {name: mb.TensorSpec(shape, types.fp16) for name, shape in shapes.items()}
 
-    def blocks(self, name: str, layers: range, shift: int) -> int:
-        """Write a chunk whose input has `shift`, and return the shift of its output."""
-        last = shift
+    def embed(self, ops: DecoderOps, inputs: Mapping[str, Var]) -> tuple[Stream[Value], Outputs]:
+        ops.guides = Guides(inputs[TOKENS].shape[1], inputs[POSITION], inputs[COUNT])
+        stream = forward.embed(ops, self.config, Value(inputs[TOKENS]))
+        carried = {name: x.var for name, x in stream.carried.items()}
+        guides = ops.guides.all(self.config, self.form, self.options)
+        return stream, {HIDDEN_OUT: stream.x.var} | carried | guides
 
-        def build(ops: DecoderOps, inputs: Mapping[str, Var]) -> list[Var]:
+    def blocks(self, name: str, layers: range, stream: Stream[Value]) -> Stream[Value]:
+        """Write a chunk. Of the streams that it takes and returns, only the shifts matter."""
+        layout, last = Layout(self.config, layers, self.form, self.options), stream
+
+        def build(ops: DecoderOps, inputs: Mapping[str, Var]) -> Outputs:
             nonlocal last
-            x = Value(inputs[HIDDEN_IN], shift)
-            ops.attention = Attention(self.config, layers, x.var.shape[1], inputs)
+            ops.memory = Memory(layout, inputs)
+            # Shared keys and values are no inputs: the cache that holds them is.
+            carried = {key: Value(inputs.get(key), x.shift) for key, x in stream.carried.items()}
+            last = Stream(Value(inputs[HIDDEN_IN], stream.x.shift), carried)
             for layer in layers:
-                x = forward.block(ops, self.config, layer, x)
-            last = x.shift
-            return [mb.identity(x=x.var, name=HIDDEN_OUT), *ops.attention.outputs]
+                last = forward.block(ops, self.config, layer, last)
+            return {HIDDEN_OUT: last.x.var} | ops.memory.outputs
 
-        cache = mb.StateTensorSpec if self.form.modern else mb.TensorSpec
-        shape = self.form.cache_shape(self.config, self.options)
         with self.package(name) as add:
-            for function, entry in self.passes.items():
-                inputs = {
-                    HIDDEN_IN: self.hidden(entry["tokens"]),
-                    POSITION: mb.TensorSpec((1,), types.int32),
-                }
-                for layer in layers:
-                    inputs |= {name: cache(shape, types.fp16) for name in cache_names(layer)}
-                entry["blocks"].append(add(function, inputs, build))
+            for function, route in self.routes.items():
+                call = add(function, self.inputs("blocks", route) | layout.inputs(), build)
+                route.calls["blocks"].append(call)
+                route.offered |= {key: tuple(x["shape"]) for key, x in call["outputs"].items()}
         return last
 
     def ends(self, name: str, roles: list[str], shift: int) -> None:
         """Write the "embed" or "head" functions, or both. The head's input has `shift`."""
 
-        def build(ops: DecoderOps, inputs: Mapping[str, Var]) -> list[Var]:
-            outputs = []
-            if TOKENS in inputs:
-                x = forward.embed(ops, Value(inputs[TOKENS]))
-                outputs.append(mb.identity(x=x.var, name=HIDDEN_OUT))
+        def build(ops: DecoderOps, inputs: Mapping[str, Var]) -> Outputs:
+            outputs = self.embed(ops, inputs)[1] if TOKENS in inputs else {}
             if HIDDEN_IN in inputs:
                 logits = forward.head(ops, self.config, Value(inputs[HIDDEN_IN], shift))
-                outputs.append(mb.identity(x=logits.at(0), name=LOGITS))
+                outputs[LOGITS] = logits.at(0)
             return outputs
 
         with self.package(name) as add:
-            for function, entry in self.passes.items():
-                inputs = {
-                    "embed": {TOKENS: mb.TensorSpec((1, entry["tokens"]), types.int32)},
-                    "head": {HIDDEN_IN: self.hidden(entry["tokens"])},
-                }
+            for function, route in self.routes.items():
+                inputs = {role: self.inputs(role, route) for role in roles}
                 if self.form.modern:
-                    entry |= {
-                        role: add(f"{role}_{function}", inputs[role], build) for role in roles
-                    }
+                    for role in roles:
+                        route.calls[role] = add(f"{role}_{function}", inputs[role], build)
                 else:  # The package's one function plays every role.
-                    both = {key: spec for role in roles for key, spec in inputs[role].items()}
-                    entry |= dict.fromkeys(roles, add(function, both, build))
+                    both = {key: spec for specs in inputs.values() for key, spec in specs.items()}
+                    route.calls |= dict.fromkeys(roles, add(function, both, build))
+
+    def rehearse(self) -> Stream[Value]:
+        """Find what `embed` returns. It is written last, since a tied head shares its package."""
+        for route in self.routes.values():
+            inputs, version = self.inputs("embed", route), ct.target(self.form.specification)
+            with Function(inputs, opset_version=version) as function:
+                stream, outputs = self.embed(self.ops(), function.inputs)
+            route.offered = {name: x.shape for name, x in outputs.items()}
+        return stream
 
 
 def export_decoder(model: LanguageModel, folder: Path, options: ExportOptions) -> Exported:
@@ -144,15 +178,14 @@ def export_decoder(model: LanguageModel, folder: Path, options: ExportOptions) -
         sum(_stored_bytes(weights[name], form) for name in config.block_shapes(layer))
         for layer in range(config.layers)
     ]
-    shift = writer.ranges.shifts[f"{EMBEDDING} lookup"]
-    runs = _chunks(sizes, formats.PACKAGE_BYTES * _CHUNK_SHARE)
+    stream, runs = writer.rehearse(), _chunks(sizes, formats.PACKAGE_BYTES * _CHUNK_SHARE)
     for number, layers in enumerate(track(runs, "writing packages")):
-        shift = writer.blocks(f"blocks_{number}", layers, shift)
+        stream = writer.blocks(f"blocks_{number}", layers, stream)
     if config.tied:
-        writer.ends("embedding", ["embed", "head"], shift)
+        writer.ends("embedding", ["embed", "head"], stream.x.shift)
     else:
-        writer.ends("embedding", ["embed"], shift)
-        writer.ends("head", ["head"], shift)
+        writer.ends("embedding", ["embed"], stream.x.shift)
+        writer.ends("head", ["head"], stream.x.shift)
     tables = [weight.table for weight in weights.values() if isinstance(weight, Palette)]
     notes = padding_notes(tables, form, writer.weight_bytes)
     for package in sorted(folder.glob("*.mlpackage")):
@@ -161,7 +194,7 @@ def export_decoder(model: LanguageModel, folder: Path, options: ExportOptions) -
                 f"{package.name} cannot be split, and is over the 1 GB that Apple suggests; "
                 "compress further if a phone refuses it"
             )
-    prefill, decode = (list(writer.passes.values())[end] for end in (0, -1))
+    prefill, decode = (list(writer.routes.values())[end].calls for end in (0, -1))
     runtime = {
         "cache": "state" if form.modern else "explicit",
         "prefill": prefill,

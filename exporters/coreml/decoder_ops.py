@@ -1,67 +1,37 @@
 """The decoder's operations in MIL, in fp16 throughout."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 
 import numpy as np
-import torch
 from coremltools.converters.mil.mil import Builder as mb
 from coremltools.converters.mil.mil import Var
 from torch import Tensor
 
 from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.layers import Activation, Attention, Convolution, DeltaRule, Norm
 from jlcm.palette.palette import Palette, Weight
 
-from .attention import Attention
-from .layers import Palettes
-from .ranges import Ranges, out_of_range
+from .attention import Heads
+from .guides import Guides
+from .layers import Palettes, span
+from .memory import Memory, reshaped
+from .packed_rows import packed_rows
+from .ranges import Ranges
+from .shifted import NORMAL_EXPONENT, Value, capped, doubled, half, scaled
 
-_NORMAL_EXPONENT = 14  # fp16 holds powers of two from 2**-14 to 2**14 in full.
-_SIGMOID_FLAT = 32.0
-
-
-class Value(NamedTuple):
-    """An activation, worth var · 2**shift."""
-
-    var: Var
-    shift: int = 0
-
-    def at(self, shift: int) -> Var:
-        """The same activation under another shift."""
-        return _doubled(self.var, self.shift - shift)
-
-
-def _doubled(x: Var, times: int) -> Var:
-    while times:
-        step = max(-_NORMAL_EXPONENT, min(times, _NORMAL_EXPONENT))
-        x, times = mb.mul(x=x, y=np.float16(2.0**step)), times - step
-    return x
-
-
-def _scaled(x: Value, factors: np.ndarray, shift: int) -> Var:
-    """x ⊙ factors under `shift`, in one multiplication where that loses nothing."""
-    times = x.shift - shift
-    exact = factors.astype(np.float64) * 2.0**times
-    with np.errstate(over="ignore"):
-        folded = exact.astype(np.float16)
-    if np.array_equal(folded, exact):
-        return mb.mul(x=x.var, y=folded)
-    if times < 0:
-        return mb.mul(x=x.at(shift), y=factors)
-    return _doubled(mb.mul(x=x.var, y=factors), times)
-
-
-def _half(name: str, tensor: Tensor, shift: int = 0) -> np.ndarray:
-    half = (tensor.float() / 2**shift if shift else tensor).detach().half()
-    if not torch.isfinite(half).all():
-        raise out_of_range(name, f"has a weight of {float(tensor.abs().max()):.1e}")
-    return half.numpy()
+_RECTIFIERS: dict[Activation, Callable[..., Var]] = {
+    "silu": mb.silu,
+    "gelu": partial(mb.gelu, mode="TANH_APPROXIMATION"),
+}
+_RECTIFIED = 32.0  # From here on, in either direction, they are max(x, 0).
 
 
 class DecoderOps:
     """Values are [1, tokens, width]."""
 
-    attention: Attention  # Set by a function that holds blocks.
+    guides: Guides  # Set by a function that embeds.
+    memory: Memory  # Set by a function that holds blocks.
 
     def __init__(
         self,
@@ -72,19 +42,26 @@ class DecoderOps:
     ) -> None:
         self.config, self.weights, self.palettes = config, weights, palettes
         self.shifts, self.key_centres = ranges.shifts, ranges.key_centres
-        self.last = ""  # The layer that was projected last, which names what follows it.
+        self.last = ""  # The layer that ran last, which names what follows it.
 
     def _dense(self, name: str, shift: int = 0) -> np.ndarray:
         weight = self.weights[name]
         assert isinstance(weight, Tensor)
-        return _half(name, weight, shift)
+        return half(name, weight, shift)
+
+    def _biased(self, name: str, x: Var, shift: int) -> Var:
+        bias = f"{name}.bias"
+        return mb.add(x=x, y=self._dense(bias, shift)) if bias in self.weights else x
 
     def embed(self, name: str, tokens: Value) -> Value:
-        weight, shift = self.weights[f"{name}.weight"], self.shifts[f"{name} lookup"]
+        self.last = f"{name} lookup"
+        weight, shift = self.weights[f"{name}.weight"], self.shifts[self.last]
         ids = mb.reshape(x=tokens.var, shape=[-1])
         if isinstance(weight, Palette):
-            scales = mb.gather(x=_half(name, weight.scale_of_rows())[:, None], indices=ids, axis=0)
-            x = mb.mul(x=self.palettes.rows(weight.table, ids), y=Value(scales).at(shift))
+            extra = self.palettes.form.packed_table(self.config)
+            rows = packed_rows if extra and extra.name == name else self.palettes.rows
+            scales = mb.gather(x=half(name, weight.scale_of_rows())[:, None], indices=ids, axis=0)
+            x = mb.mul(x=rows(weight.table, ids), y=Value(scales).at(shift))
             if weight.layout.mix:
                 x = self.palettes.mix(x)
             if weight.column_scale is not None:
@@ -93,22 +70,28 @@ class DecoderOps:
             x = Value(mb.gather(x=self._dense(f"{name}.weight"), indices=ids, axis=0)).at(shift)
         return Value(mb.expand_dims(x=x, axes=[0]), shift)
 
-    def norm(self, name: str, x: Value) -> Value:
-        weight, runs = self._dense(f"{name}.weight"), x.var
-        if len(weight) != x.var.shape[-1]:
-            runs = mb.reshape(x=runs, shape=[1, -1, len(weight)])
+    def positions(self, tokens: Value) -> Value:
+        return Value(self.guides.positions)
+
+    def norm(self, norm: Norm, x: Value) -> Value:
+        self.last, shift = norm.name, self.shifts[norm.name]
+        _, tokens, width = x.var.shape
+        runs = reshaped(x.var, (1, tokens * width // norm.width, norm.width))
+        if norm.centred:
+            runs = mb.sub(x=runs, y=mb.reduce_mean(x=runs, axes=[-1], keep_dims=True))
         # Squares overflow from 256 up, so each run, and √ε with it, is divided by its peak.
-        root = np.float16(max(self.config.norm_eps**0.5 / 2**x.shift, 2.0**-24))
+        root = np.float16(max(norm.eps**0.5 / 2**x.shift, 2.0**-24))
         peak = mb.reduce_max(x=mb.abs(x=runs), axes=[-1], keep_dims=True)
-        peak = mb.maximum(x=peak, y=max(root, np.float16(2.0**-_NORMAL_EXPONENT)))
+        peak = mb.maximum(x=peak, y=max(root, np.float16(2.0**-NORMAL_EXPONENT)))
         unit, floor = mb.real_div(x=runs, y=peak), mb.real_div(x=root, y=peak)
         mean = mb.reduce_mean(x=mb.mul(x=unit, y=unit), axes=[-1], keep_dims=True)
         mean = mb.add(x=mean, y=mb.mul(x=floor, y=floor))
-        normal = mb.mul(x=unit, y=mb.rsqrt(x=mean, epsilon=np.float16(2.0**-24)))
-        y = _scaled(Value(normal), weight, self.shifts[name])
-        if runs is not x.var:
-            y = mb.reshape(x=y, shape=x.var.shape)
-        return Value(y, self.shifts[name])
+        normal = Value(mb.mul(x=unit, y=mb.rsqrt(x=mean, epsilon=np.float16(2.0**-24))))
+        if norm.weighted:
+            y = scaled(normal, self._dense(f"{norm.name}.weight"), shift)
+        else:
+            y = normal.at(shift)
+        return Value(reshaped(self._biased(norm.name, y, shift), x.var.shape), shift)
 
     def project(self, names: Sequence[str], x: Value) -> list[Value]:
         inner, prepared, outputs = self.shifts[f"{names[0]} input"], None, []
@@ -118,41 +101,76 @@ class DecoderOps:
                 if prepared is None:
                     prepared = self._prepare(weight, x, inner)
                 product = Value(self.palettes.product(weight.table, prepared), inner)
-                y = _scaled(product, _half(name, weight.scale_of_rows()), shift)
+                y = scaled(product, half(name, weight.scale_of_rows()), shift)
             else:
                 y = mb.linear(x=x.at(inner), weight=self._dense(f"{name}.weight"))
                 y = Value(y, inner).at(shift)
-            if f"{name}.bias" in self.weights:
-                y = mb.add(x=y, y=self._dense(f"{name}.bias", shift))
-            outputs.append(Value(y, shift))
+            outputs.append(Value(self._biased(name, y, shift), shift))
         self.last = names[-1]
         return outputs
 
     def _prepare(self, palette: Palette, x: Value, shift: int) -> Var:
         scale = palette.column_scale
-        scaled = x.at(shift) if scale is None else _scaled(x, scale.numpy(), shift)
-        return self.palettes.mix(scaled) if palette.layout.mix else scaled
+        y = x.at(shift) if scale is None else scaled(x, scale.numpy(), shift)
+        return self.palettes.mix(y) if palette.layout.mix else y
 
-    def attend(self, layer: int, q: Value, k: Value, v: Value) -> Value:
+    def attend(self, attention: Attention, q: Value, k: Value, v: Value) -> Value:
+        heads = Heads(self.config, attention, self.memory)
+        if attention.source is None:
+            if (centre := self.key_centres.get(attention.layer)) is not None:
+                centre = (centre / 2**k.shift).astype(np.float16)
+            heads.remember(k.var, v.var, centre)
         # The queries make up for the keys' shift, so that the scores have none.
-        queries = _scaled(q, np.array(self.config.head_dim**-0.5, np.float16), -k.shift)
-        if (centre := self.key_centres.get(layer)) is not None:
-            centre = (centre / 2**k.shift).astype(np.float16)
-        return Value(self.attention(layer, queries, k.var, v.var, centre), v.shift)
+        return Value(heads.attend(scaled(q, attention.scale, -k.shift)), v.shift)
 
-    def gate(self, gate: Value, up: Value) -> Value:
-        shift = self.shifts[f"{self.last} gated"]
-        if gate.shift:
-            limit = np.float16(max(_SIGMOID_FLAT / 2**gate.shift, 2.0**-24))
-            clipped = Value(mb.clip(x=gate.var, alpha=-limit, beta=limit), gate.shift)
-            active = mb.mul(x=gate.var, y=mb.sigmoid(x=clipped.at(0)))
-        else:
-            active = mb.silu(x=gate.var)
+    def convolve(self, convolution: Convolution, x: Value) -> Value:
+        """As a sum of shifted products: the Neural Engine refuses so wide a depthwise `conv`."""
+        self.last, shift = convolution.name, self.shifts[convolution.name]
+        joined, tokens = self.memory.after_past(convolution.layer, x.var), x.var.shape[1]
+        taps = self._dense(f"{convolution.name}.weight").reshape(convolution.channels, -1).T
+        terms = (
+            scaled(Value(span(joined, 1, start, start + tokens), x.shift), weight, shift)
+            for start, weight in enumerate(taps)
+        )
+        y = self._biased(convolution.name, reduce(lambda a, b: mb.add(x=a, y=b), terms), shift)
+        return _activated(convolution.activation, Value(y, shift))
+
+    def recur(self, rule: DeltaRule, qkv: Value, a: Value, b: Value) -> Value:
+        raise NotImplementedError("the target refuses the delta rule before any work")
+
+    def gate(self, activation: Activation, gate: Value, up: Value | None) -> Value:
+        active, shift = _activated(activation, gate), self.shifts[f"{self.last} gated"]
+        if up is None:
+            return active
         # Both factors give up half of the excess, so that neither sinks to the subnormals.
-        excess = max(shift - gate.shift - up.shift, 0)
-        y = mb.mul(x=_doubled(active, -(excess // 2)), y=_doubled(up.var, excess // 2 - excess))
-        return Value(Value(y, gate.shift + up.shift + excess).at(shift), shift)
+        excess = max(shift - active.shift - up.shift, 0)
+        y = mb.mul(x=doubled(active.var, -(excess // 2)), y=doubled(up.var, excess // 2 - excess))
+        return Value(Value(y, active.shift + up.shift + excess).at(shift), shift)
 
     def add(self, x: Value, y: Value) -> Value:
         shift = max(self.shifts[f"{self.last} residual"], x.shift, y.shift)
         return Value(mb.add(x=x.at(shift), y=y.at(shift)), shift)
+
+    def scale(self, factor: float | str, x: Value) -> Value:
+        shift = self.shifts[f"{self.last} scaled"]
+        factors = self._dense(factor) if isinstance(factor, str) else factor
+        return Value(scaled(x, factors, shift), shift)
+
+    def cap(self, limit: float, x: Value) -> Value:
+        return Value(capped(limit, x))
+
+    def columns(self, start: int, end: int, x: Value) -> Value:
+        return Value(span(x.var, -1, start, end), x.shift)
+
+
+def _activated(activation: Activation, x: Value) -> Value:
+    if activation == "identity":
+        return x
+    if not x.shift and activation in _RECTIFIERS:
+        return Value(_RECTIFIERS[activation](x=x.var))
+    limit = np.float16(max(_RECTIFIED / 2**x.shift, 2.0**-24))
+    middle = Value(mb.clip(x=x.var, alpha=-limit, beta=limit), x.shift).at(0)
+    if activation == "sigmoid":
+        return Value(mb.sigmoid(x=middle))
+    bent = Value(_RECTIFIERS[activation](x=middle)).at(x.shift)
+    return Value(mb.add(x=bent, y=mb.relu(x=mb.sub(x=x.var, y=limit))), x.shift)

@@ -4,6 +4,7 @@ import math
 
 from jlcm.backends.contract import ExportOptions, Footprint
 from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.layers import Attention, Body
 
 from .formats import Format
 
@@ -13,20 +14,31 @@ _LIVE_TENSORS = 4
 
 
 def footprint(config: DecoderConfig, weight_bytes: int, options: ExportOptions) -> Footprint:
-    form = Format.of(options)
-    tokens, cache = form.passes(options).values(), form.cache_shape(config, options)
-    widest = max(config.intermediate_size, config.hidden_size, config.heads * cache[2])
-    # Only products are documented to read packed weights. Allow for the embedding being
-    # expanded for its lookup, and for one other layer at a time.
-    layer = max(math.prod(shape) for shape in config.block_shapes(0).values())
-    expanded = config.vocab_size * config.hidden_size + layer
+    config, form = config.within(options.context), Format.of(options)
+    tokens = form.passes(options).values()
+    states = {body: form.state_shapes(body, options).values() for body in config.bodies(Body)}
+    sizes = [math.prod(shape) for shapes in states.values() for shape in shapes]
+    scores = [x.heads * shape[2] for x in config.bodies(Attention) for shape in states[x]]
+    # A layer's cache is copied as it is extended.
+    live = max(tokens) * max([config.widest, *scores]) + max(sizes)
+    packed = form.packed_table(config)
+    tables = {table: table.rows * table.columns for table in config.tables()}
+    stays_packed = tables.pop(packed) if packed else 0
+    # Only products are documented to read packed weights. Allow for the tables being expanded for
+    # their lookups, and for one other layer at a time.
+    layer = max(x.rows * x.columns for x in config.linears.values() if x.role != "head")
+    # At worst, each function that an app loads expands a copy of its own. Before iOS 18, that is
+    # one for each package; from then, a prefill and a decode, and a tied head apart.
+    head, everything = tables[config.embedding], config.parameters - stays_packed
+    copies = 2 * everything + (head if config.tied else -head) if form.modern else everything
     return Footprint(
         mapped_weights=0 if form.expands_at_load else weight_bytes,
         private_weights=_FP16_BYTES * config.parameters if form.expands_at_load else 0,
-        kv_cache=_FP16_BYTES * 2 * config.layers * math.prod(cache),
-        activations=_FP16_BYTES * _LIVE_TENSORS * max(tokens) * widest,
+        kv_cache=_FP16_BYTES * sum(sizes),
+        activations=_FP16_BYTES * _LIVE_TENSORS * live,
         logits=_FP16_BYTES * _LIVE_TENSORS * min(tokens) * config.vocab_size,
-        scratch=0 if form.expands_at_load else _FP16_BYTES * expanded,
+        scratch=0 if form.expands_at_load else _FP16_BYTES * (sum(tables.values()) + layer),
         runtime=_RUNTIME_BYTES,
         estimate=True,
+        expanded_weights=0 if form.expands_at_load else _FP16_BYTES * copies,
     )

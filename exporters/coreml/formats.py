@@ -4,6 +4,10 @@ from dataclasses import dataclass
 
 from jlcm.backends.contract import Constraints, ExportOptions
 from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.layers import Body, Table
+from jlcm.decoder.state import states_of
+
+from .names import cache_names, convolution_name
 
 OLDEST_IOS, NEWEST_IOS = 16, 18
 PACKAGE_BYTES = 10**9  # Apple suggests splitting models that are larger.
@@ -52,10 +56,19 @@ class Format:
             return {"prefill": options.prefill_chunk, "decode": 1}
         return {"main": min(_SHARED_PASS_TOKENS, options.prefill_chunk)}
 
-    def cache_shape(self, config: DecoderConfig, options: ExportOptions) -> tuple[int, ...]:
-        """One layer's keys, or values: [1, kv_heads, slots, width]."""
-        if not self.modern:
-            return (1, config.kv_heads, options.context, config.head_dim)
-        # Prefill writes a whole chunk, padding included, even at the last position.
-        sizes = (options.context - 1 + options.prefill_chunk, config.head_dim)
-        return (1, config.kv_heads, *(size + -size % _STATE_ALIGNMENT for size in sizes))
+    def state_shapes(self, body: Body, options: ExportOptions) -> dict[str, tuple[int, ...]]:
+        """What `body` keeps, by name, in the shapes that `jlcm.decoder.state` gives, behind a 1."""
+        names = dict(zip(("keys", "values"), cache_names(body.layer), strict=True))
+        shapes = {}
+        for state in states_of(body, options.context, options.prefill_chunk):
+            *outer, slots, width = state.shape
+            if self.modern and state.is_cache:
+                slots, width = (size + -size % _STATE_ALIGNMENT for size in (slots, width))
+            shapes[names.get(state.kind, convolution_name(body.layer))] = (1, *outer, slots, width)
+        return shapes
+
+    def packed_table(self, config: DecoderConfig) -> Table | None:
+        """The table that may be most of a model, and so is gathered as bytes. iOS 16 cannot."""
+        if self.ios == OLDEST_IOS or not (extra := config.layer_embedding):
+            return None
+        return None if extra.table.columns % 8 else extra.table

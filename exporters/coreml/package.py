@@ -48,7 +48,7 @@ class _Exporter(MILProtoExporter):
         if not isinstance(op, constexpr_jlcm_piece):
             return super().translate_constexpr(op)
         form, piece = self.palettes.form, self.palettes.pieces[op.number.val]
-        bits, output = form.stored_bits(piece.table.bits), op.outputs[0]
+        bits, output = form.stored_bits(piece.table.position_bits), op.outputs[0]
         stream, lut = piece.stream(bits), piece.lut(bits).astype(self.palettes.dtype)
         result = _MIL.Operation(
             type="constexpr_lut_to_dense",

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from jlcm.assets import TOKENIZER
 from jlcm.decoder import forward
-from jlcm.decoder.config import block_prefix
 from jlcm.decoder.language_model import LanguageModel
+from jlcm.decoder.layers import Activation, Attention, Convolution, Norm, block_prefix
 from jlcm.decoder.torch_ops import TorchOps, rotate
 from jlcm.errors import InputError
 from jlcm.palette import ops
@@ -61,7 +61,7 @@ class Ranges:
 
 
 class _Measuring(TorchOps):
-    """Names activations as `DecoderOps` does: after the layer that was projected last."""
+    """Names activations as `DecoderOps` does: after the layer that ran last."""
 
     def __init__(self, model: LanguageModel) -> None:
         super().__init__(model.config, model.weights())
@@ -75,13 +75,17 @@ class _Measuring(TorchOps):
                 peak *= max(float(table.column_scale.abs().max()), 1.0)
         else:
             peak = max(-float(table.min()), float(table.max()))
-        self.ranges.bound(f"{name} lookup", peak)
+        self.last = f"{name} lookup"
+        self.ranges.bound(self.last, peak)
         return super().embed(name, tokens)
 
-    def norm(self, name: str, x: Tensor) -> Tensor:
-        y = super().norm(name, x)
+    def _measured(self, name: str, y: Tensor) -> Tensor:
         self.ranges.measure(name, y)
         return y
+
+    def norm(self, norm: Norm, x: Tensor) -> Tensor:
+        self.last = norm.name
+        return self._measured(norm.name, super().norm(norm, x))
 
     def project(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
         outputs, inner = [], []
@@ -106,30 +110,40 @@ class _Measuring(TorchOps):
         self.last = names[-1]
         return outputs
 
-    def attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        config = self.config
-        cos, sin = map(torch.from_numpy, config.rope.tables(q.shape[1]))
+    def attend(self, attention: Attention, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        cos, sin = map(torch.from_numpy, attention.rope.tables(q.shape[1]))
         queries, keys = (
-            rotate(x.unflatten(-1, (-1, config.head_dim)).transpose(1, 2), cos, sin) for x in (q, k)
+            rotate(x.unflatten(-1, (-1, attention.head_dim)).transpose(1, 2), cos, sin)
+            for x in (q, k)
         )
-        queries = queries.unflatten(1, (config.kv_heads, -1)) / config.head_dim**0.5
-        # Large biases, such as Qwen2's, add much the same to all of a query's scores. Softmax
-        # ignores that, but fp16 would spend its digits on it.
-        centre = keys.mean((0, 2))[:, None]
+        queries = queries.unflatten(1, (attention.kv_heads, -1)) * attention.scale
+        # Large biases may add much the same to all of a query's scores. Softmax ignores that,
+        # though a cap does not, and fp16 would spend its digits on it.
+        centre, centres = keys.mean((0, 2))[:, None], self.ranges.key_centres
         scores, centred = (queries @ x[:, :, None].mT for x in (keys, keys - centre))
-        if scores.abs().max() > max(_COARSE_SCORE, 2 * float(centred.abs().max())):
-            scores, self.ranges.key_centres[layer] = centred, centre.numpy()
-        _require_for_softmax(block_prefix(layer) + "self_attn", "scores", scores)
-        return super().attend(layer, q, k, v)
+        coarse = scores.abs().max() > max(_COARSE_SCORE, 2 * float(centred.abs().max()))
+        if coarse and attention.source is None and not attention.cap:
+            centres[attention.layer] = centre.numpy()
+        name = block_prefix(attention.layer) + "self_attn"
+        _require_for_softmax(name, "scores", centred if attention.owner in centres else scores)
+        return super().attend(attention, q, k, v)
 
-    def gate(self, gate: Tensor, up: Tensor) -> Tensor:
-        y = super().gate(gate, up)
-        self.ranges.measure(f"{self.last} gated", y)
-        return y
+    def convolve(self, convolution: Convolution, x: Tensor) -> Tensor:
+        self.last = convolution.name
+        weight, *bias = (self.dense(name, x).abs() for name in convolution.shapes())
+        # The taps are added one by one, so every partial sum must hold.
+        peak = x.abs().amax((0, 1)) * weight.view(convolution.channels, -1).sum(1) + sum(bias)
+        self.ranges.bound(self.last, float(peak.max()))
+        return super().convolve(convolution, x)
+
+    def gate(self, activation: Activation, gate: Tensor, up: Tensor | None) -> Tensor:
+        return self._measured(f"{self.last} gated", super().gate(activation, gate, up))
 
     def add(self, x: Tensor, y: Tensor) -> Tensor:
-        self.ranges.measure(f"{self.last} residual", x + y)
-        return x + y
+        return self._measured(f"{self.last} residual", x + y)
+
+    def scale(self, factor: float | str, x: Tensor) -> Tensor:
+        return self._measured(f"{self.last} scaled", super().scale(factor, x))
 
 
 def _require_for_softmax(name: str, kind: str, values: Tensor) -> None:
@@ -147,15 +161,15 @@ def _sample(model: LanguageModel) -> Tensor:
         chat = tokenizer.encode_sample(_SAMPLE_TEXT)
         for row, ids in enumerate([chat, tokenizer.encode(_SAMPLE_TEXT)]):
             tokens[row, : len(ids)] = np.minimum(ids[:length], vocabulary - 1)
-    return torch.from_numpy(tokens)
+    return torch.from_numpy(tokens[:, : model.config.max_context])
 
 
 @torch.no_grad()
 def measure_ranges(model: LanguageModel) -> Ranges:
     """Run a sample through the model. Refuses, by name, what no power of two can mend."""
     config, measuring = model.config, _Measuring(model)
-    x = forward.embed(measuring, _sample(model))
+    stream = forward.embed(measuring, config, _sample(model))
     for layer in track(range(config.layers), "measuring activations"):
-        x = forward.block(measuring, config, layer, x)
-    _require_for_softmax(config.head, "logits", forward.head(measuring, config, x))
+        stream = forward.block(measuring, config, layer, stream)
+    _require_for_softmax(config.head, "logits", forward.head(measuring, config, stream.x))
     return measuring.ranges

@@ -11,38 +11,15 @@ from jlcm.backends.session import (
     DecoderSession,
     ModuleSession,
 )
+from jlcm.bundles.probes import PROBES, Probes
+from jlcm.bundles.validation import relative_error
 from jlcm.errors import InputError
 from jlcm.storage.bundle import Bundle
 
-from . import apple
-from .evaluator import Evaluator
-from .names import HIDDEN_IN, HIDDEN_OUT, LOGITS, POSITION, TOKENS, fresh
+from .functions import Functions
+from .names import COUNT, HIDDEN_IN, HIDDEN_OUT, LOGITS, POSITION, TOKENS, following, fresh
 
-Call = Mapping[str, Any]  # A function's entry in the manifest.
-
-
-class _Functions:
-    """A bundle's functions, each loaded when it is first called."""
-
-    def __init__(self, bundle: Bundle) -> None:
-        self._bundle = bundle
-        on_mac = apple.can_run(bundle.manifest["requires"]["ios"])
-        self.runner = apple.Framework() if on_mac else Evaluator()
-        self._loaded: dict[tuple[str, str | None], Any] = {}
-
-    def load(self, call: Call) -> Any:
-        key = package, name = call["package"], call["function"]
-        if key not in self._loaded:
-            self._loaded[key] = self.runner.open(self._bundle.path(package), name)
-        return self._loaded[key]
-
-    def run(self, call: Call, given: Mapping[str, np.ndarray], state: Any = None) -> Any:
-        """Inputs that are not given are zero."""
-        inputs = {
-            name: given[name] if name in given else np.zeros(spec["shape"], spec["type"])
-            for name, spec in call["inputs"].items()
-        }
-        return self.load(call).predict(inputs, state)
+Route = Mapping[str, Any]  # The manifest's calls for one number of tokens.
 
 
 def _padded(x: np.ndarray, tokens: int) -> np.ndarray:
@@ -52,35 +29,30 @@ def _padded(x: np.ndarray, tokens: int) -> np.ndarray:
     return padded
 
 
-class Decoder(DecoderSession):
-    tolerance = ROUNDED_TOLERANCE
+def _place(position: int, count: int) -> dict[str, np.ndarray]:
+    return {POSITION: np.array([position], np.int32), COUNT: np.array([count], np.int32)}
 
-    def __init__(self, bundle: Bundle) -> None:
-        super().__init__(bundle.decoder)
-        self._functions = _Functions(bundle)
-        self.engine, self.native = self._functions.runner.engine, self._functions.runner.native
-        self._prefill, self._decode = bundle.runtime["prefill"], bundle.runtime["decode"]
-        self._clear()
 
-    def _clear(self) -> None:
-        """Empty the cache: a state for each chunk, or arrays that we keep."""
-        self.rewind()
+class _Sequence:
+    """What one compute unit has read: a state for each chunk, and the arrays that we keep."""
+
+    def __init__(self, functions: Functions, runtime: Mapping[str, Route]) -> None:
+        self._functions = functions
+        self._prefill, self._decode = runtime["prefill"], runtime["decode"]
         calls = self._prefill["blocks"]
-        self._states = [
-            self._functions.load(call).make_state() if call["states"] else None for call in calls
-        ]
-        self._cache = {
+        self._states = [functions.load(x).make_state() if x["states"] else None for x in calls]
+        self._kept = {
             name: np.zeros(spec["shape"], spec["type"])
             for call in calls
             for name, spec in call["inputs"].items()
-            if fresh(name) in call["outputs"]
+            if fresh(name) in call["outputs"] or following(name) in call["outputs"]
         }
 
-    def step(self, tokens: np.ndarray, all_logits: bool) -> np.ndarray:
+    def run(self, tokens: Sequence[int], position: int, all_logits: bool = False) -> np.ndarray:
         route = self._decode if len(tokens) == 1 else self._prefill
         size = route["tokens"]
         parts = [
-            self._trunk(route, tokens[start : start + size], self.position + start)
+            self._trunk(route, tokens[start : start + size], position + start)
             for start in range(0, len(tokens), size)
         ]
         if all_logits:
@@ -88,37 +60,92 @@ class Decoder(DecoderSession):
         else:
             logits = self._head(self._decode, parts[-1][-1:])
         if not np.isfinite(logits).all():
-            self._clear()  # No mask hides a NaN in the cache.
-            raise InputError(
-                "the model overflowed Core ML's fp16 on this text; export it with --to onnx"
-            )
+            raise RuntimeError("the model overflowed fp16 on this text")
         return logits
 
-    def _trunk(self, route: Mapping[str, Any], tokens: np.ndarray, position: int) -> np.ndarray:
+    def _trunk(self, route: Route, tokens: Sequence[int], position: int) -> np.ndarray:
         """The last block's output, [len(tokens), hidden]."""
         run, count = self._functions.run, len(tokens)
-        found = run(route["embed"], {TOKENS: _padded(tokens.astype(np.int32), route["tokens"])})
+        given = _place(position, count)
+        given[TOKENS] = _padded(np.array(tokens, np.int32), route["tokens"])
+        given |= run(route["embed"], given)
         for call, state in zip(route["blocks"], self._states, strict=True):
-            given = {HIDDEN_IN: found[HIDDEN_OUT], POSITION: np.array([position], np.int32)}
-            found = run(call, given | self._cache, state)
-            for name in self._cache.keys() & call["inputs"].keys():
-                new = found[fresh(name)][:, :, :count]
-                self._cache[name][:, :, position : position + count] = new
-        return found[HIDDEN_OUT][0, :count]
+            given |= run(call, given | self._kept | {HIDDEN_IN: given[HIDDEN_OUT]}, state)
+        for name, kept in self._kept.items():
+            if fresh(name) in given:
+                slots = (position + np.arange(count)) % kept.shape[2]
+                kept[:, :, slots] = given[fresh(name)][:, :, :count]
+            else:
+                kept[...] = given[following(name)]
+        return given[HIDDEN_OUT][0, :count]
 
-    def _head(self, route: Mapping[str, Any], hidden: np.ndarray) -> np.ndarray:
-        found = self._functions.run(route["head"], {HIDDEN_IN: _padded(hidden, route["tokens"])})
+    def _head(self, route: Route, hidden: np.ndarray) -> np.ndarray:
+        given = _place(0, len(hidden)) | {HIDDEN_IN: _padded(hidden, route["tokens"])}
+        found = self._functions.run(route["head"], given)
         return found[LOGITS][0, : len(hidden)].astype(np.float32)
+
+
+def _passes_self_check(bundle: Bundle, sequence: _Sequence) -> bool:
+    """A bundle with no tokenizer has none, and is held to its probes."""
+
+    def answers(prompt: list[int], rest: list[int]) -> list[np.ndarray]:
+        first = sequence.run(prompt, 0)
+        return [first, *(sequence.run([x], len(prompt) + i) for i, x in enumerate(rest))]
+
+    if check := bundle.manifest["self_check"]:
+        found = answers(check["prompt_ids"], check["expected_ids"][:-1])
+        return all(x.argmax() in ids for x, ids in zip(found, check["accepted_ids"], strict=True))
+    probes = Probes.load(bundle.path(PROBES))
+    tokens, start = probes.inputs[0].tolist(), len(probes.inputs[0]) - len(probes.outputs) + 1
+    pairs = zip(answers(tokens[:start], tokens[start:]), probes.outputs, strict=True)
+    return all(relative_error(*pair, logits=True) <= ROUNDED_TOLERANCE for pair in pairs)
+
+
+class Decoder(DecoderSession):
+    """Runs on the first compute unit that passes the self-check, and moves on if that one fails."""
+
+    tolerance = ROUNDED_TOLERANCE
+
+    def __init__(self, bundle: Bundle) -> None:
+        super().__init__(bundle.decoder)
+        self._bundle, self._functions = bundle, Functions(bundle)
+        self.native = self._functions.native
+        self._tokens: list[int] = []  # All that it has read, for the next unit to read again.
+        self._sequence: _Sequence | None = None
+        self._functions.persist(self._start)
+
+    def _start(self) -> _Sequence:
+        sequence = _Sequence(self._functions, self._bundle.runtime)
+        if self.native and not _passes_self_check(self._bundle, sequence):
+            raise RuntimeError("its answers to the self-check are wrong")
+        if self._tokens:
+            sequence.run(self._tokens, 0)
+        self._sequence, self.engine = sequence, self._functions.engine
+        return sequence
+
+    def step(self, tokens: np.ndarray, all_logits: bool) -> np.ndarray:
+        def work() -> np.ndarray:
+            sequence = self._sequence or self._start()
+            try:
+                return sequence.run(tokens.tolist(), self.position, all_logits)
+            except RuntimeError:
+                self._sequence = None  # Its state may be half written, or hold a NaN.
+                raise
+
+        del self._tokens[self.position :]
+        logits = self._functions.persist(work)
+        self._tokens += tokens.tolist()
+        return logits
 
 
 class Module(ModuleSession):
     def __init__(self, bundle: Bundle) -> None:
-        self._functions, self._call = _Functions(bundle), bundle.runtime["model"]
-        self.engine, self.native = self._functions.runner.engine, self._functions.runner.native
+        self._functions, self._call = Functions(bundle), bundle.runtime["model"]
         rounded = bundle.runtime["precision"] == "float16"
         self.tolerance = ROUNDED_TOLERANCE if rounded else FLOAT32_TOLERANCE
         self._results = bundle.runtime["results"]
-        self._functions.load(self._call)
+        self._functions.persist(lambda: self._functions.load(self._call))
+        self.engine, self.native = self._functions.engine, self._functions.native
 
     def run(self, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         specs = self._call["inputs"]
@@ -129,7 +156,8 @@ class Module(ModuleSession):
             name: np.asarray(x, spec["type"]).reshape(spec["shape"])
             for (name, spec), x in zip(specs.items(), inputs, strict=True)
         }
-        found = self._functions.run(self._call, given)
+        found = self._functions.persist(lambda: self._functions.run(self._call, given))
+        self.engine = self._functions.engine
         return [
             np.asarray(found[result["name"]], result["type"]).reshape(result["shape"])
             for result in self._results

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from jlcm.backends.contract import Backend, Constraints, Exported, ExportOptions, Footprint
 from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.layers import DeltaRule
 from jlcm.errors import InputError
 
 from .footprint import footprint
@@ -39,6 +40,11 @@ class CoreML(Backend):
             raise InputError(
                 f"Core ML has no palettes on iOS {options.ios}; give --ios {OLDEST_IOS} or later, "
                 "or export with --to onnx"
+            )
+        if config and config.bodies(DeltaRule):
+            raise InputError(
+                f"{config.model_type} uses the gated delta rule, which jlcm cannot export to "
+                "Core ML; export with --to onnx, which runs on an iPhone too"
             )
 
     def footprint(

@@ -74,6 +74,7 @@ class Footprint:
     scratch: int
     runtime: int
     estimate: bool = False  # True where no measurement stands behind the figures.
+    expanded_weights: int = 0  # What a runtime that promises nothing may add. No plan counts it.
 
 
 @dataclass(frozen=True)

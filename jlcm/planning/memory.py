@@ -33,6 +33,11 @@ class Memory(Footprint):
     def peak(self) -> int:
         return self.mapped_weights + self.private
 
+    @property
+    def worst(self) -> int:
+        """The peak if the runtime expands the weights, or 0 if it cannot."""
+        return self.expanded_weights and self.peak - self.scratch + self.expanded_weights
+
 
 def process_memory(
     config: DecoderConfig,

@@ -61,6 +61,9 @@ def _lines(plan: Plan) -> Iterator[str]:
     yield ""
     if plan.fits:
         yield f"It fits, with {format_size(plan.budget_bytes - plan.peak_bytes)} to spare."
+        for target, memory in plan.memory.items():
+            if memory.worst > plan.budget_bytes:
+                yield f"If {target} expands the weights on the phone, it will not; onnx never does."
         if plan.alpha <= LEAST_ALPHA:
             yield "More than 6 bits a weight would only slow it; --alpha goes further if you wish."
         yield from map(_trade, plan.trades)
@@ -98,7 +101,8 @@ def _table(memory: dict[str, Memory]) -> Iterator[str]:
         return f"  {label:<22}" + "".join(f"{cell:>19}" for cell in cells)
 
     yield row("Memory", [name + " (estimate)" * m.estimate for name, m in memory.items()])
-    for part, label in (PARTS | {"private": "private in all", "peak": "peak"}).items():
+    totals = {"private": "private in all", "peak": "peak", "worst": "peak at worst"}
+    for part, label in (PARTS | totals).items():
         sizes = [getattr(m, part) for m in memory.values()]
         if any(sizes):
             yield row(label, [format_size(size) if size else "-" for size in sizes])

@@ -110,7 +110,7 @@ def test_the_manifest_describes_each_function_as_its_package_does(bundles, ios):
 
 def test_ios_18_steers_around_known_neural_engine_failures(bundles):
     states = bundles[18].runtime["decode"]["blocks"][0]["states"]
-    assert [state["shape"] for state in states.values()] == [[1, 1, 160, 32]] * 4
+    assert [state["shape"] for state in states.values()] == [[4, 1, 96, 32]]
     kinds = {op.type for op in saved_operations(specification(bundles[18].folder / BLOCKS))}
     assert {kind for kind in kinds if kind.startswith("constexpr")} == {"constexpr_lut_to_dense"}
 

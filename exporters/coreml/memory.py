@@ -1,0 +1,114 @@
+"""What a chunk of blocks remembers between calls, in its one state or in its caller's arrays."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from coremltools.converters.mil.mil import Builder as mb
+from coremltools.converters.mil.mil import Var, types
+
+from jlcm.backends.contract import ExportOptions
+from jlcm.decoder.config import DecoderConfig
+from jlcm.decoder.layers import Attention, Body
+
+from .formats import Format
+from .guides import CONTINUES, recent_name, update_names
+from .layers import span
+from .names import STATE, cache_names, convolution_name, following, fresh, lent
+
+
+class Layout:
+    """Where a chunk's caches lie. Each is a run of rows of the state, if the format has one.
+
+    A row is the largest shape that divides them all: a whole cache, where they are all alike.
+    """
+
+    def __init__(
+        self, config: DecoderConfig, layers: range, form: Format, options: ExportOptions
+    ) -> None:
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.lends = {
+            name
+            for layer in layers
+            if config.last_readers.get(layer, layer) >= layers.stop
+            for name in cache_names(layer)
+        }
+        packed: dict[str, tuple[int, ...]] = {}
+        for body in config.bodies(Body):
+            if body.layer in layers:
+                self.shapes |= (shapes := form.state_shapes(body, options))
+                packed |= shapes if form.modern and isinstance(body, Attention) else {}
+        self.row = tuple(math.gcd(*sizes) for sizes in zip(*packed.values(), strict=True))[1:]
+        self.rows: dict[str, range] = {}
+        self._end = 0
+        for name, shape in packed.items():
+            start, self._end = self._end, self._end + math.prod(shape) // math.prod(self.row)
+            self.rows[name] = range(start, self._end)
+
+    def inputs(self) -> dict[str, Any]:
+        kept = {name: shape for name, shape in self.shapes.items() if name not in self.rows}
+        specs = {name: mb.TensorSpec(shape, types.fp16) for name, shape in kept.items()}
+        if self.rows:
+            specs[STATE] = mb.StateTensorSpec((self._end, *self.row), types.fp16)
+        return specs
+
+
+class Memory:
+    """Reads and writes that layout in one function."""
+
+    def __init__(self, layout: Layout, inputs: Mapping[str, Var]) -> None:
+        self.inputs = inputs
+        self.outputs: dict[str, Var] = {}
+        self._layout = layout
+        self._state = mb.read_state(input=inputs[STATE]) if layout.rows else None
+        self._extended: dict[str, Var] = {}
+
+    def cache(self, name: str) -> Var:
+        """Keys or values, the new ones among them: [1, kv_heads, keys, width]."""
+        return self._extended[name] if name in self._extended else self.inputs[lent(name)]
+
+    def extend(self, attention: Attention, name: str, new: Var) -> None:
+        """Add [1, kv_heads, tokens, head_dim] to a cache."""
+        if name in self._layout.rows:
+            cache = self._blend(attention, name, widened(new, self._layout.shapes[name][-1]))
+        else:
+            self.outputs[fresh(name)] = new
+            cache = mb.concat(values=[self.inputs[name], new], axis=2)
+        self._extended[name] = cache
+        if name in self._layout.lends:
+            self.outputs[lent(name)] = cache
+
+    def _blend(self, attention: Attention, name: str, new: Var) -> Var:
+        """Write with masks, so that no index depends on an input and padding is left out."""
+        keep, write = (self.inputs[guide] for guide in update_names(attention))
+        rows, row = self._layout.rows[name], self._layout.row
+        old = reshaped(span(self._state, 0, rows.start, rows.stop), self._layout.shapes[name])
+        placed = (mb.mul if new.shape[2] == 1 else mb.matmul)(x=write, y=new)
+        cache = mb.add(x=mb.mul(x=old, y=keep), y=placed)
+        whole = mb.slice_update(
+            x=self._state,
+            update=reshaped(cache, (len(rows), *row)),
+            begin=[rows.start, 0, 0, 0],
+            end=[rows.stop, *row],
+        )
+        self._state = mb.coreml_update_state(state=self.inputs[STATE], value=whole)
+        return cache
+
+    def after_past(self, layer: int, x: Var) -> Var:
+        """A convolution's last inputs and then x, along the tokens."""
+        past = self.inputs[name := convolution_name(layer)]
+        joined = mb.concat(values=[mb.mul(x=past, y=self.inputs[CONTINUES]), x], axis=1)
+        recent = self.inputs[recent_name(past.shape[1])]
+        self.outputs[following(name)] = mb.matmul(x=recent, y=joined)
+        return joined
+
+
+def widened(x: Var, width: int) -> Var:
+    """x with zeros after each row."""
+    extra = width - x.shape[-1]
+    return mb.pad(x=x, pad=[0, extra], constant_val=np.float16(0)) if extra else x
+
+
+def reshaped(x: Var, shape: tuple[int, ...]) -> Var:
+    return x if x.shape == shape else mb.reshape(x=x, shape=shape)
