@@ -66,6 +66,8 @@ class Memory:
 
     def cache(self, name: str) -> Var:
         """Keys or values, the new ones among them: [1, kv_heads, keys, width]."""
+        if name in self._layout.rows:
+            return self._stored(name)
         return self._extended[name] if name in self._extended else self.inputs[lent(name)]
 
     def extend(self, attention: Attention, name: str, new: Var) -> None:
@@ -74,18 +76,20 @@ class Memory:
             cache = self._blend(attention, name, widened(new, self._layout.shapes[name][-1]))
         else:
             self.outputs[fresh(name)] = new
-            cache = mb.concat(values=[self.inputs[name], new], axis=2)
-        self._extended[name] = cache
+            cache = self._extended[name] = mb.concat(values=[self.inputs[name], new], axis=2)
         if name in self._layout.lends:
             self.outputs[lent(name)] = cache
+
+    def _stored(self, name: str) -> Var:
+        rows = self._layout.rows[name]
+        return reshaped(span(self._state, 0, rows.start, rows.stop), self._layout.shapes[name])
 
     def _blend(self, attention: Attention, name: str, new: Var) -> Var:
         """Write with masks, so that no index depends on an input and padding is left out."""
         keep, write = (self.inputs[guide] for guide in update_names(attention))
         rows, row = self._layout.rows[name], self._layout.row
-        old = reshaped(span(self._state, 0, rows.start, rows.stop), self._layout.shapes[name])
         placed = (mb.mul if new.shape[2] == 1 else mb.matmul)(x=write, y=new)
-        cache = mb.add(x=mb.mul(x=old, y=keep), y=placed)
+        cache = mb.add(x=mb.mul(x=self._stored(name), y=keep), y=placed)
         whole = mb.slice_update(
             x=self._state,
             update=reshaped(cache, (len(rows), *row)),

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from jlcm.decoder import forward
+from jlcm.decoder.layers import Attention
 from jlcm.decoder.torch_ops import TorchOps
 from jlcm.errors import InputError
 from jlcm_exporters.coreml import backend, decoder_export, ranges
@@ -44,7 +45,7 @@ def test_activations_above_65504_are_rescaled(tmp_path, factors):
 
 def test_scores_that_large_biases_raise_keep_their_differences(tmp_path):
     model = packed_decoder("qwen2-yarn", widths=(4,), tie_word_embeddings=False)
-    slowest = model.config.head_dim - 1
+    slowest = model.config.bodies(Attention)[0].head_dim - 1
     weights, prefix = model.weights(), FIRST + "self_attn."
     weights[prefix + "q_proj.bias"][slowest] = weights[prefix + "k_proj.bias"][slowest] = 400
     weights[prefix + "k_proj.weight"].row_scale[slowest] = 0  # Scores are 70,000, give or take 2.
