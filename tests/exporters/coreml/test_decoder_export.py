@@ -1,3 +1,4 @@
+import json
 import shutil
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from jlcm.bundles.validation import validate_bundle
 from jlcm.errors import InputError
 from jlcm.palette.palette import Palette
 from jlcm.storage.bundle import Bundle
-from jlcm_exporters.coreml import backend, formats, pieces
+from jlcm_exporters.coreml import apple, backend, decoder_export, formats, pieces
 from jlcm_exporters.coreml.blobs import WEIGHTS
 from tests.exporters.coreml.support import (
     CLOSE,
@@ -25,7 +26,7 @@ from tests.exporters.coreml.support import (
     stored_rows,
 )
 from tests.exporters.support import failures, reseal, with_dense
-from tests.factories import packed_decoder
+from tests.factories import packed_decoder, raw_config
 
 BLOCKS = "blocks_0.mlpackage"
 
@@ -44,6 +45,12 @@ def bundles(model, tmp_path_factory):
 
 def copy(bundle, folder):
     return Bundle.open(shutil.copytree(bundle.folder, folder / "copy"))
+
+
+def caught(bundle, *checks):
+    """On a Mac, the self-check may stop the bundle before the probes do."""
+    failed = failures(bundle)
+    return failed == list(checks) or (failed == ["run"] and apple.frameworks("18.0"))
 
 
 @pytest.mark.parametrize("ios", [16, 17, 18])
@@ -126,6 +133,10 @@ def test_a_large_model_is_split_into_packages_and_pieces(tmp_path, monkeypatch, 
     assert decoder_error(untied, bundle, (30, 1, 1)) < CLOSE
 
 
+def test_a_chunk_holds_at_most_16_blocks_however_small():
+    assert decoder_export._chunks([1] * 35, 1000) == [range(16), range(16, 32), range(32, 35)]
+
+
 def test_dense_matrices_export(tmp_path):
     packed = packed_decoder("qwen3", num_hidden_layers=1)
     dense = with_dense(packed, lambda name: "k_proj" not in name)
@@ -167,6 +178,16 @@ def test_the_footprint_is_an_estimate_with_expanded_weights_on_ios_16(model):
     assert (new.mapped_weights, new.private_weights) == (1000, 0)
 
 
+def test_the_plan_shows_the_peak_if_every_function_expands_its_weights(cli, tmp_path):
+    (tmp_path / "config.json").write_text(json.dumps(raw_config("llama1", vocab_size=10**6)))
+    flags = "plan", tmp_path, "--to", "coreml", "--budget", "900MB"
+    plan = json.loads(cli(*flags, "--json")[1])
+    # The head is loaded once, and all else for both prefill and decoding.
+    assert plan["memory"]["coreml"]["expanded_weights"] == 2 * (2 * plan["parameters"] - 64 * 10**6)
+    text = cli(*flags)[1]
+    assert "peak at worst" in text and "If coreml expands the weights" in text
+
+
 def test_validation_passes_and_names_what_ran(bundles):
     validation = validate_bundle(bundles[18])
     assert validation.ok
@@ -185,7 +206,7 @@ def test_validation_catches_a_corrupted_codebook(bundles, tmp_path):
     codewords = np.memmap(bundle.folder / BLOCKS / WEIGHTS, np.float16, "r+", start, (count,))
     codewords *= -1
     codewords.flush()
-    assert failures(reseal(bundle.folder, bundle.manifest)) == ["prefill", "cached decoding"]
+    assert caught(reseal(bundle.folder, bundle.manifest), "prefill", "cached decoding")
 
 
 def test_validation_catches_a_cache_that_decoding_does_not_write(bundles, tmp_path):
@@ -195,9 +216,7 @@ def test_validation_catches_a_cache_that_decoding_does_not_write(bundles, tmp_pa
         for op in [op for op in operations if op.type == "write_state"]:
             operations.remove(op)
 
-    assert failures(rewrite(copy(bundles[18], tmp_path), BLOCKS, drop_writes)) == [
-        "cached decoding"
-    ]
+    assert caught(rewrite(copy(bundles[18], tmp_path), BLOCKS, drop_writes), "cached decoding")
 
 
 def test_running_a_bundle_imports_no_torch(bundles):
