@@ -26,7 +26,7 @@ CONTINUES = "continues"  # [1, 1, 1]: 0 at position 0, and otherwise 1.
 def rope_names(config: DecoderConfig, rope: Rope) -> tuple[str, str]:
     """cos, and sin with its first half negated: [1, 1, tokens, head_dim]."""
     number = next(x.layer for x in config.bodies(Attention) if x.rope == rope)
-    return f"cos_{number}", f"sin_{number}"
+    return f"rope_cos_{number}", f"rope_sin_{number}"
 
 
 def growth_name(config: DecoderConfig, attention: Attention) -> str:

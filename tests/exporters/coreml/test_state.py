@@ -122,3 +122,13 @@ def test_the_delta_rule_is_refused_by_name():
     config = packed_decoder("qwen3.5").config
     with pytest.raises(InputError, match=r"qwen3_5_text uses the gated delta rule.*--to onnx"):
         backend.refuse_unsupported(config, ExportOptions())
+
+
+def test_no_function_gives_two_values_one_name(exported):
+    for package in exported[1].folder.glob("*.mlpackage"):
+        for function in specification(package).mlProgram.functions.values():
+            operations = function.block_specializations[function.opset].operations
+            names = [
+                x.name for x in (*function.inputs, *(x for op in operations for x in op.outputs))
+            ]
+            assert len(names) == len(set(names))
