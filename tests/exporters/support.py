@@ -2,6 +2,7 @@
 
 from jlcm.bundles.validation import validate_bundle
 from jlcm.decoder.language_model import LanguageModel
+from jlcm.decoder.layers import Attention
 from jlcm.palette.palette import Palette
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.folder import record_of, remember
@@ -17,6 +18,16 @@ def with_dense(model, wanted):
     """The same model with the matrices that `wanted` picks by name expanded."""
     palettes = {name: w for name, w in model.weights().items() if isinstance(w, Palette)}
     return with_weights(model, {name: w.dense() for name, w in palettes.items() if wanted(name)})
+
+
+def with_usual_scores(model):
+    """Where attention leaves its scale to the queries' norm, give that norm the usual 1/√head_dim.
+
+    Random norms near 1 make attention so sharp that it magnifies fp16's rounding a hundredfold.
+    """
+    bodies, weights = model.config.bodies(Attention), model.weights()
+    names = {f"{x.norm('q').name}.weight": x.head_dim for x in bodies if x.scale == 1}
+    return with_weights(model, {name: weights[name] / size**0.5 for name, size in names.items()})
 
 
 def reseal(folder, manifest):

@@ -10,7 +10,7 @@ from jlcm.bundles.exporting import export_bundle
 from jlcm.bundles.validation import relative_error
 from jlcm.errors import InputError
 from jlcm.storage.bundle import Bundle
-from tests.exporters.support import with_dense
+from tests.exporters.support import with_dense, with_usual_scores
 from tests.factories import packed_decoder, transformers_twin
 from tests.families import CASES
 
@@ -76,7 +76,7 @@ def test_the_kernel_matches_to_rounding(family, target, tmp_path):
 
 @pytest.mark.parametrize("family", CASES)
 def test_core_ml_matches_in_fp16_or_refuses_a_delta_rule(family, tmp_path):
-    model = packed_decoder(family)
+    model = with_usual_scores(packed_decoder(family))
     if family == "qwen3.5":
         with pytest.raises(InputError, match="delta rule"):
             export(model, "coreml", tmp_path / "b")

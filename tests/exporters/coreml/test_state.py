@@ -22,18 +22,10 @@ from tests.exporters.coreml.support import (
     saved_operations,
     specification,
 )
+from tests.exporters.support import with_usual_scores
 from tests.factories import packed_decoder
 
 CONTEXT = 160  # A window of 24 has a ring of 87 slots, or 96 in a state.
-
-
-def mild(family):
-    """Scores that are not scaled magnify rounding, so the queries' norms scale them."""
-    model = packed_decoder(family, widths=(4, 3, 6), group_rows=64)
-    for name, weight in model.weights().items():
-        if name.endswith("q_norm.weight"):
-            weight /= 4
-    return model
 
 
 @pytest.fixture(
@@ -44,7 +36,7 @@ def mild(family):
 def exported(request, tmp_path_factory):
     """Caches of two shapes that later layers share, and convolutions. A chunk is one block."""
     family, ios, chunks = request.param
-    model = mild(family)
+    model = with_usual_scores(packed_decoder(family, widths=(4, 3, 6), group_rows=64))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(formats, "PACKAGE_BYTES", 1 if chunks else 10**9)
         return model, export(
