@@ -1,7 +1,7 @@
 """From the tensors that a checkpoint has to exactly those that its config calls for."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -29,14 +29,16 @@ _MISMATCH = "check that the config belongs to these weights"
 _SLAB_ROWS = 4096
 
 
-def origins_of(raw: dict[str, Any], spelling: Gguf | None = None) -> Origins:
+def origins_of(
+    raw: dict[str, Any], spelling: Gguf | None = None, present: Container[str] = ()
+) -> Origins:
     """Where a checkpoint of this text config, or its GGUF file, has each of our tensors."""
     config, family = decoder_config(raw), find_family(raw)
     origins = Origins(config.shapes())
     family.origins(origins, config, family.keys(raw))
     if spelling:
         spelling.origins(origins, config, family.keys(raw))
-        usual_names(origins)
+        usual_names(origins, present)
     return origins
 
 
@@ -46,7 +48,7 @@ def matched(
     """The text config as the weights make it, and its tensors under our names."""
     raw = text_config(whole)
     untied = raw | {"tie_word_embeddings": False, "tie_embedding": None}
-    origins = origins_of(untied, spelling)
+    origins = origins_of(untied, spelling, stored)
     table, head = origins[_TABLE].name, origins[_HEAD].name
     tensors = stored if spelling else _unwrapped(where, stored, origins)
     tensors = {

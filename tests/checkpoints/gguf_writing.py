@@ -87,6 +87,8 @@ def _settings(writer, model, architecture):
         raw["intermediate_size"] = [layer.mlp.intermediate_size for layer in layers]
         groups = (layer.self_attn.num_key_value_groups for layer in layers)
         raw["num_key_value_heads"] = [raw["num_attention_heads"] // group for group in groups]
+    elif architecture == "smollm3":
+        writer.add_array("smollm3.attention.rope_pattern", [bool(x) for x in raw["no_rope_layers"]])
     elif architecture == "lfm2":
         raw["intermediate_size"] = layers[0].feed_forward.w1.out_features
         raw["num_key_value_heads"] = [2 * (kind != "conv") for kind in raw["layer_types"]]
@@ -139,12 +141,21 @@ def write_gguf(path, model, kind=Kind.F32, amend=lambda writer: None, **options)
     names = gguf.get_tensor_name_map(
         gguf.MODEL_ARCH[architecture.upper()], config.num_hidden_layers
     )
+    tensors = {}
     for name, tensor in model.state_dict().items():
         if name != "lm_head.weight" or not config.tie_word_embeddings:
             name, values = _tensor(name, tensor, config, architecture, head_dim)
-            stored = kind if values.ndim == 2 else Kind.F32
-            name = names.get_name(name, try_suffixes=(".weight", ".bias"))
-            writer.add_tensor(name, gguf.quantize(values, stored), raw_dtype=stored)
+            tensors[names.get_name(name, try_suffixes=(".weight", ".bias"))] = values
+    for whole, parts in {
+        "ssm_beta_alpha": ("ssm_beta", "ssm_alpha"),
+        "attn_qkv_gate": ("attn_qkv", "attn_gate"),
+    }.items():
+        if f"blk.0.{parts[1]}.weight" in tensors:  # As in newer files. Later layers stay apart.
+            joined = [tensors.pop(f"blk.0.{part}.weight") for part in parts]
+            tensors[f"blk.0.{whole}.weight"] = np.concatenate(joined)
+    for name, values in tensors.items():
+        stored = kind if values.ndim == 2 else Kind.F32
+        writer.add_tensor(name, gguf.quantize(values, stored), raw_dtype=stored)
     amend(writer)
     writer.write_header_to_file()
     writer.write_kv_data_to_file()

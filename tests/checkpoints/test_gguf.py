@@ -39,7 +39,7 @@ def path(tmp_path):
         ("gpt2", {"scale_attn_by_inverse_layer_idx": False}),
         ("gemma2", {"query_pre_attn_scalar": 32}),
         ("gemma3", {"query_pre_attn_scalar": 32}),
-        ("smollm3", {"num_hidden_layers": 4, "no_rope_layer_interval": 4, "sliding_window": None}),
+        ("smollm3", {"sliding_window": None}),
         *(
             (family, {})
             for family in ("gemma4", "phi3", "granite", "ministral3", "lfm2", "qwen3.5")

@@ -1,6 +1,7 @@
 """SmolLM3: Llama, with no rope in some layers."""
 
 from dataclasses import replace
+from typing import Any
 
 from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.reading import gguf, usual
@@ -36,5 +37,11 @@ def _read(keys: Keys) -> DecoderConfig:
     return usual.decoder(keys, usual.blocks(keys, mixers, usual.mlp(keys, keys.flag("mlp_bias"))))
 
 
-_GGUF = Gguf(("smollm3",), gguf.llama_like, gguf.llama_tensors)
+def _from_gguf(metadata: gguf.Metadata, raw: dict[str, Any]) -> dict[str, Any]:
+    return gguf.llama_like(metadata, raw) | {
+        "no_rope_layers": metadata.take("attention.rope_pattern")
+    }
+
+
+_GGUF = Gguf(("smollm3",), _from_gguf, gguf.llama_tensors)
 FAMILIES = [Family("smollm3", "SmolLM3", _DEFAULTS, _read, gguf=_GGUF)]

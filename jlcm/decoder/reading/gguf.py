@@ -1,7 +1,7 @@
 """What the GGUF files of every family have in common."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,7 +45,11 @@ _SCALING = {
     "rope.scaling.yarn_truncate": "truncate",
 }
 # Keys that need no reader at these values, as others need none at 0.
-_NEUTRAL = {"rope.scaling.attn_factor": 1, "rope.scaling.yarn_ext_factor": 1}
+_NEUTRAL = {
+    "rope.scaling.attn_factor": 1,
+    "rope.scaling.yarn_ext_factor": 1,
+    "attention.rope_pattern": 1,
+}
 # The tensors' shapes show the first two, and the third only tells how the model was made.
 _HARMLESS = ("vocab_size", "attention.value_length", "rope.scaling.finetuned")
 _LLAMA3_CONTEXT = 8192
@@ -60,6 +64,13 @@ _NAMES = {
     r"self_attn\.(\w+)_proj": r"attn_\1",
     r"self_attn\.": "attn_",
     r"mlp\.(\w+)_proj": r"ffn_\1",
+}
+
+# Some versions of the converter join layers that read one input.
+_MAY_BE_FUSED = {
+    "attn_qkv": ("attn_q", "attn_k", "attn_v"),
+    "attn_qkv_gate": ("attn_qkv", "attn_gate"),
+    "ssm_beta_alpha": ("ssm_beta", "ssm_alpha"),
 }
 
 
@@ -89,7 +100,8 @@ class Metadata:
 
     def refuse_unread(self, strict: bool) -> None:
         for key, value in self.keys.items():
-            harmless = key in _HARMLESS or value == _NEUTRAL.get(key, 0)
+            each = value if isinstance(value, list) else [value]  # Some are given by layer.
+            harmless = key in _HARMLESS or all(x == _NEUTRAL.get(key, 0) for x in each)
             if not harmless and (strict or key.startswith("rope.scaling.")):
                 raise InputError(
                     f"{self.where} sets {key}, which is not supported; pass the original model"
@@ -163,8 +175,10 @@ def _llama3_scaling(metadata: Metadata, plain: np.ndarray) -> dict[str, Any]:
     )
 
 
-def usual_names(origins: Origins) -> None:
+def usual_names(origins: Origins, present: Container[str]) -> None:
     origins.rename(_NAMES)
+    for whole, parts in _MAY_BE_FUSED.items():
+        origins.fused(parts, whole, among=present)
 
 
 def llama_tensors(origins: Origins, config: DecoderConfig, keys: Keys) -> None:

@@ -7,7 +7,7 @@ expressions, and are searched for in the names that the tensors have at that poi
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -75,10 +75,17 @@ class Origins(dict[str, Origin]):
 
         self.convert(pattern, step)
 
-    def fused(self, parts: Sequence[str], whole: str, runs: int = 1) -> None:
-        """The layers `parts` are rows of the one layer `whole`, in `runs` turns each."""
+    def fused(
+        self, parts: Sequence[str], whole: str, runs: int = 1, among: Container[str] | None = None
+    ) -> None:
+        """The layers `parts` are rows of the one layer `whole`, in `runs` turns each.
+
+        With `among`, that holds only where it has the name of the whole.
+        """
         by_name = {origin.name: key for key, origin in self.items()}
         for name in [name for name in by_name if f".{parts[0]}." in name]:
+            if among is not None and name.replace(parts[0], whole) not in among:
+                continue
             keys = [by_name[name.replace(parts[0], part)] for part in parts]
             sizes = [self[key].shape[0] // runs for key in keys]
             shape = (sum(sizes) * runs, *self[keys[0]].shape[1:])
