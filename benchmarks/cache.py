@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import onnx
+import torch
 
 import jlcm
 from benchmarks.processes import print_table
@@ -50,17 +51,17 @@ def log_softmax(logits: np.ndarray) -> np.ndarray:
     return shifted - np.log(np.exp(shifted).sum(-1, keepdims=True))
 
 
-def divergences(sessions: dict[Any, DecoderSession], passages: list[list[int]]) -> dict[Any, float]:
-    """From the first session, in nats a token."""
+def divergences(
+    model: Any, sessions: dict[Any, DecoderSession], passages: list[list[int]]
+) -> dict[Any, float]:
+    """From the compressed model in torch, in nats a token."""
     totals = dict.fromkeys(sessions, 0.0)
     for passage in passages:
-        for session in sessions.values():
+        wanted = log_softmax(model(torch.tensor([passage])).logits[0].numpy())
+        for name, session in sessions.items():
             session.rewind()
-        for start in range(0, len(passage), 64):
-            chunk = passage[start : start + 64]
-            scores = [log_softmax(x.feed(chunk, all_logits=True)) for x in sessions.values()]
-            for name, found in zip(sessions, scores, strict=True):
-                totals[name] += float((np.exp(scores[0]) * (scores[0] - found)).sum())
+            found = log_softmax(session.feed(passage, all_logits=True))
+            totals[name] += float((np.exp(wanted) * (wanted - found)).sum())
     return {name: total / sum(map(len, passages)) for name, total in totals.items()}
 
 
@@ -73,7 +74,8 @@ def speeds(sessions: dict[Any, DecoderSession], tokens: list[int], rounds: int) 
     for _ in range(rounds):
         for name, session in sessions.items():
             time.sleep(0.1)  # Another session's threads spin for a while.
-            session.feed(tokens[session.rewind(FILLED - 64) : FILLED - 64] or tokens[:1])
+            if rest := tokens[session.rewind(FILLED - 64) : FILLED - 64]:
+                session.feed(rest)
             for piece in [tokens[:64], *([token] for token in tokens[:STEPS])]:
                 start = time.perf_counter()
                 session.feed(piece)
@@ -96,7 +98,7 @@ def measure(args: argparse.Namespace, target: str) -> None:
     if "quality" in args.only:
         opening = tokenizer.encode("")
         passages = [opening + tokens[i + 1 : i + SCORED] for i in (0, SCORED)]
-        for bits, loss in divergences(sessions, passages).items():
+        for bits, loss in divergences(jlcm.load(args.model), sessions, passages).items():
             rows[bits]["KL"] = f"{loss:.4f}"
     if "speed" in args.only:
         if target == "onnx":

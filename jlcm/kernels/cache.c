@@ -158,9 +158,12 @@ JLCM_INLINE void keep(float *x, size_t width, size_t bits, const jlcm_rows *rows
     for (size_t i = 0; bits == 8 && i < width; i++) {
         ((int8_t *)row)[i] = (int8_t)x[i];
     }
-    for (size_t i = 0; bits == 4 && i < width / 2; i++) {
-        const float *pair = x + i + (i & ~(size_t)7);
-        ((int8_t *)row)[i] = (int8_t)(((int)pair[8] >> 1) * 16 + (((int)pair[0] >> 1) & 15));
+    for (size_t i = 0; bits == 4 && i < width; i += 4) {
+        int word = 0;
+        for (size_t j = 0; j < 4; j++) {
+            word |= ((int)x[i + j] >> 1 & 15) << 4 * j;
+        }
+        memcpy(row + i / 2, &(uint16_t){(uint16_t)word}, 2);
     }
 }
 

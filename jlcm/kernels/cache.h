@@ -1,6 +1,6 @@
 /* The rows of a KV cache, and the basis that they are kept in. Private.
  *
- * A 4-bit item n stands for 2n + 1. Of each 16 columns, byte i holds i below and i + 8 above. */
+ * A 4-bit item n stands for 2n + 1. Four fill a uint16_t, from its low end. */
 #ifndef JLCM_CACHE_H
 #define JLCM_CACHE_H
 

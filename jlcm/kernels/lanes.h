@@ -101,16 +101,26 @@ JLCM_INLINE jlcm_lanes jlcm_load_items(size_t bits, const void *row, size_t colu
     if (bits == 32) {
         return jlcm_load((const float *)row + column, JLCM_LANES);
     }
-    jlcm_int_lanes items = {0}, below = {0};
-    const int8_t *bytes = (const int8_t *)row + (bits == 4 ? column / 16 * 8 + column % 8 : column);
+    jlcm_int_lanes items = {0};
+    if (bits == 4) { /* Every lane takes a whole word, and shifts its own item to the top. */
+        typedef uint32_t words __attribute__((vector_size(sizeof items)));
+        words shifts = {0}, second = {0};
+        JLCM_UNROLL
+        for (uint32_t i = 0; i < JLCM_LANES; i++) {
+            shifts[i] = 28 - 4 * (i % 8), second[i] = i < 8 ? 0 : UINT32_MAX;
+        }
+        uint32_t low = ((const uint16_t *)row)[column / 4], high = 0;
+        if (JLCM_LANES > 4) { /* on x86, and so little-endian */
+            memcpy(&low, (const char *)row + column / 2, sizeof low);
+            memcpy(&high, (const char *)row + column / 2 + JLCM_LANES / 16 * 4, sizeof high);
+        }
+        items = (jlcm_int_lanes)(((low & ~second) | (high & second)) << shifts) >> 27 | 1;
+        return __builtin_convertvector(items, jlcm_lanes);
+    }
     JLCM_UNROLL
     for (size_t i = 0; i < JLCM_LANES; i++) {
-        items[i] = bits == 16 ? ((const int16_t *)row)[column + i] : bytes[bits == 4 ? i % 8 : i];
-        below[i] = (JLCM_LANES > 8 ? i : column) & 8 ? 24 : 28;
-    }
-    if (bits == 4) {
-        typedef uint32_t words __attribute__((vector_size(sizeof items)));
-        items = (jlcm_int_lanes)((words)items << (words)below) >> 27 | 1;
+        items[i] =
+            bits == 8 ? ((const int8_t *)row)[column + i] : ((const int16_t *)row)[column + i];
     }
     return __builtin_convertvector(items, jlcm_lanes);
 }
