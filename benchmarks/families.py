@@ -23,9 +23,13 @@ def divergence(source: str, folder: Path, text: Path) -> dict[str, Any]:
     """From transformers' own float32 model, in nats a token."""
     path, ours = Path(source), load(folder)
     place, options = (path.parent, {"gguf_file": path.name}) if path.is_file() else (source, {})
-    theirs = transformers.AutoModelForCausalLM.from_pretrained(place, dtype=torch.float32, **options)
+    theirs = transformers.AutoModelForCausalLM.from_pretrained(
+        place, dtype=torch.float32, **options
+    )
     assets: Any = ours.jlcm_assets
-    tokens = torch.tensor([Tokenizer(assets).encode(str(read_documents(text)[0])[:20_000])[:TOKENS]])
+    tokens = torch.tensor(
+        [Tokenizer(assets).encode(str(read_documents(text)[0])[:20_000])[:TOKENS]]
+    )
     wanted, found = (model(tokens).logits[0].log_softmax(-1) for model in (theirs, ours))
     return {"KL": round(float((wanted.exp() * (wanted - found)).sum(-1).mean()), 4)}
 
@@ -42,7 +46,16 @@ def bundle(folder: Path, target: str) -> dict[str, Any]:
     errors = [x["value"] for x in result["checks"] if x["name"] in ("prefill", "cached decoding")]
     row = {"valid": result["ok"], "largest error": f"{max(errors, default=float('nan')):.3f}"}
     if target != "coreml":
-        options = ["--prompt", PROMPT, "--raw", "--temperature", 0, "--max-new-tokens", 16, "--json"]
+        options = [
+            "--prompt",
+            PROMPT,
+            "--raw",
+            "--temperature",
+            0,
+            "--max-new-tokens",
+            16,
+            "--json",
+        ]
         row["continues"] = repr(jlcm("run", folder / target, *options).json()["text"])
     return row
 
@@ -59,7 +72,9 @@ def main() -> None:
     args = parser.parse_args()
     results = Results(args.work / "families.jsonl")
     for model in args.models:
-        source = "openai-community/gpt2" if model == "gpt2" else str(fetch_sample(GEMMA3, args.work))
+        source = (
+            "openai-community/gpt2" if model == "gpt2" else str(fetch_sample(GEMMA3, args.work))
+        )
         folders = {effort: args.work / f"{model}-{effort}" for effort in args.efforts}
         for effort, folder in folders.items():
             results.once(f"{model} {effort}", partial(compressed, args, source, effort, folder))
