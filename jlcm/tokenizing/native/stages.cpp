@@ -1,0 +1,317 @@
+#include "stages.h"
+
+#include <algorithm>
+#include <cctype>
+#include <cstdlib>
+#include <map>
+
+namespace jlcm {
+namespace {
+
+using Finder = std::function<std::vector<Span>(Text)>;
+
+constexpr Text BYTE_LEVEL_WORDS =
+    R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
+constexpr Text PUNCTUATION = R"([\p{P}$+<=>^`|~])";
+
+[[noreturn]] void unknown(const char *stage, const Value &description) {
+    fail(std::string("the tokenizer's ") + stage + " is " + description["type"].str());
+}
+
+Stage chain(std::vector<Stage> steps) {
+    return [steps = std::move(steps)](Pieces pieces) {
+        for (const Stage &step : steps) {
+            pieces = step(std::move(pieces));
+        }
+        return pieces;
+    };
+}
+
+Stage sequence(const Value &descriptions, Stage (*make)(const Value &)) {
+    std::vector<Stage> steps;
+    for (const Value &description : descriptions.items()) {
+        steps.push_back(make(description));
+    }
+    return chain(std::move(steps));
+}
+
+Stage rewriting(std::function<std::string(const Piece &)> rewrite) {
+    return [rewrite = std::move(rewrite)](Pieces pieces) {
+        for (Piece &piece : pieces) {
+            piece.text = rewrite(piece);
+        }
+        return pieces;
+    };
+}
+
+Finder finder(Text pattern, bool regular) {
+    return [pattern = std::string(pattern), regular](Text text) {
+        return regular ? find_pattern(pattern, text) : find_string(pattern, text);
+    };
+}
+
+Finder finder(const Value &pattern) {
+    const bool regular = !pattern["Regex"].is_absent();
+    return finder(pattern[regular ? "Regex" : "String"].text(), regular);
+}
+
+Stage replacing(const Value &description) {
+    return rewriting([find = finder(description["pattern"]),
+                      with = description["content"].text()](const Piece &piece) {
+        return replace(piece.text, find(piece.text), with);
+    });
+}
+
+// `behavior` says what becomes of a match, or with `invert` of what lies between matches.
+Stage splitting(Finder find, const std::string &behavior, bool invert = false) {
+    return [=](const Pieces &pieces) {
+        Pieces parts;
+        for (const Piece &piece : pieces) {
+            size_t done = 0;
+            bool last_hit = false;
+            const auto take = [&](size_t end, bool hit) {
+                if (end == done) {
+                    return;
+                }
+                const bool joins = behavior == "MergedWithPrevious" ? hit && !last_hit
+                                   : behavior == "MergedWithNext"   ? !hit && last_hit
+                                   : behavior == "Contiguous"       ? hit == last_hit
+                                                                    : false;
+                const std::string text = piece.text.substr(done, end - done);
+                if (joins && done > 0) {
+                    parts.back().text += text;
+                } else if (!hit || behavior != "Removed") {
+                    parts.push_back({text, piece.first && done == 0});
+                }
+                done = end, last_hit = hit;
+            };
+            for (const Span &span : find(piece.text)) {
+                take(span.start, invert);
+                take(span.end, !invert);
+            }
+            take(piece.text.size(), invert);
+        }
+        return parts;
+    };
+}
+
+// A byte-level vocabulary writes each byte as a printable character.
+struct ByteLetters {
+    std::vector<std::string> of_byte;
+    std::map<std::string, char, std::less<>> to_byte;
+
+    ByteLetters() {
+        for (char32_t byte = 0, spare = 0x100; byte < 0x100; byte++) {
+            const bool prints = (byte > ' ' && byte < 0x7F) || (byte > 0xA0 && byte != 0xAD);
+            of_byte.push_back(utf8(prints ? byte : spare++));
+            to_byte[of_byte.back()] = static_cast<char>(byte);
+        }
+    }
+};
+
+const ByteLetters &byte_letters() {
+    static const ByteLetters letters;
+    return letters;
+}
+
+bool is_on_by_default(const Value &setting) {
+    return setting.is_absent() || setting.truth();
+}
+
+Stage byte_level(const Value &description) {
+    std::vector<Stage> steps;
+    if (description["add_prefix_space"].truth()) {
+        steps.push_back(rewriting(
+            [](const Piece &x) { return starts_with(x.text, " ") ? x.text : " " + x.text; }));
+    }
+    if (is_on_by_default(description["use_regex"])) {
+        steps.push_back(splitting(finder(BYTE_LEVEL_WORDS, true), "Isolated"));
+    }
+    steps.push_back(rewriting([](const Piece &piece) {
+        std::string letters;
+        for (const unsigned char byte : piece.text) {
+            letters += byte_letters().of_byte[byte];
+        }
+        return letters;
+    }));
+    return chain(std::move(steps));
+}
+
+std::string prepend_scheme(const Value &metaspace) {
+    const Value scheme = metaspace["prepend_scheme"];
+    return !is_on_by_default(metaspace["add_prefix_space"]) ? "never"
+           : scheme.is_absent()                             ? "always"
+                                                            : scheme.text();
+}
+
+Stage metaspace(const Value &description) {
+    const std::string mark = description["replacement"].text();
+    const Stage marking = rewriting([mark, scheme = prepend_scheme(description)](const Piece &x) {
+        const std::string text = replace(x.text, find_string(" ", x.text), mark);
+        const bool prepends = scheme == "always" || (scheme == "first" && x.first);
+        return prepends && !starts_with(text, mark) ? mark + text : text;
+    });
+    return is_on_by_default(description["split"])
+               ? chain({marking, splitting(finder(mark, false), "MergedWithNext")})
+               : marking;
+}
+
+Pieces fuse(const Pieces &pieces, Text between = "") {
+    Piece whole{"", true};
+    for (const Piece &piece : pieces) {
+        whole.text.append(&piece == &pieces[0] ? "" : between).append(piece.text);
+    }
+    return {whole};
+}
+
+std::string bytes_of_letters(const Piece &token) {
+    std::string bytes;
+    for (const Text character : characters(token.text)) {
+        const auto found = byte_letters().to_byte.find(character);
+        if (found == byte_letters().to_byte.end()) {
+            return token.text; // An added token is plain text.
+        }
+        bytes += found->second;
+    }
+    return bytes;
+}
+
+// Turns each run of tokens such as <0x0A> into its text, or into a U+FFFD a byte if it is none.
+Pieces join_bytes(const Pieces &tokens) {
+    Pieces result;
+    std::string bytes;
+    const auto flush = [&] {
+        if (repaired(bytes) != bytes) {
+            result.insert(result.end(), bytes.size(), {"\uFFFD"});
+        } else if (!bytes.empty()) {
+            result.push_back({bytes});
+        }
+        bytes.clear();
+    };
+    for (const Piece &token : tokens) {
+        const std::string &x = token.text;
+        if (x.size() == 6 && starts_with(x, "<0x") && x[5] == '>' && std::isxdigit(x[3] & 0xFF) &&
+            std::isxdigit(x[4] & 0xFF)) {
+            bytes += static_cast<char>(std::strtol(&x[3], nullptr, 16));
+        } else {
+            flush();
+            result.push_back(token);
+        }
+    }
+    flush();
+    return result;
+}
+
+} // namespace
+
+Stage normalizer(const Value &description) {
+    const std::string type = description["type"].str();
+    if (description.is_absent() || type == "Sequence") {
+        return sequence(description["normalizers"], normalizer);
+    }
+    if (type == "NFC" || type == "NFD" || type == "NFKC" || type == "NFKD") {
+        return rewriting([type](const Piece &x) { return convert(type, x.text); });
+    }
+    if (type == "Replace") {
+        return replacing(description);
+    }
+    if (type == "Prepend") {
+        return rewriting([start = description["prepend"].text()](const Piece &x) {
+            return x.text.empty() ? x.text : start + x.text;
+        });
+    }
+    if (type == "Strip") {
+        return rewriting([left = description["strip_left"].truth(),
+                          right = description["strip_right"].truth()](const Piece &x) {
+            return std::string(strip(x.text, left, right, is_space));
+        });
+    }
+    unknown("normalizer", description);
+}
+
+Stage pre_tokenizer(const Value &description) {
+    const std::string type = description["type"].str(), behavior = description["behavior"].str();
+    if (description.is_absent() || type == "Sequence") {
+        return sequence(description["pretokenizers"], pre_tokenizer);
+    }
+    if (type == "Split") {
+        return splitting(finder(description["pattern"]), behavior, description["invert"].truth());
+    }
+    if (type == "Digits") {
+        const bool each = description["individual_digits"].truth();
+        return splitting(finder(R"(\p{N})", true), each ? "Isolated" : "Contiguous");
+    }
+    if (type == "Punctuation") {
+        return splitting(finder(PUNCTUATION, true), behavior);
+    }
+    if (type == "ByteLevel") {
+        return byte_level(description);
+    }
+    if (type == "Metaspace") {
+        return metaspace(description);
+    }
+    unknown("pre-tokenizer", description);
+}
+
+Stage decoder(const Value &description) {
+    const std::string type = description["type"].str();
+    if (description.is_absent() || type == "Fuse") {
+        return [between = type.empty() ? " " : ""](const Pieces &x) { return fuse(x, between); };
+    }
+    if (type == "Sequence") {
+        return sequence(description["decoders"], decoder);
+    }
+    if (type == "Replace") {
+        return replacing(description);
+    }
+    if (type == "ByteFallback") {
+        return join_bytes;
+    }
+    if (type == "ByteLevel") {
+        return chain({rewriting(bytes_of_letters),
+                      [](const Pieces &x) { return Pieces{{repaired(fuse(x)[0].text), true}}; }});
+    }
+    if (type == "Metaspace") {
+        return rewriting([mark = description["replacement"].text(),
+                          prepends = prepend_scheme(description) != "never"](const Piece &x) {
+            return replace(x.text, find_string(mark, x.text), prepends && x.first ? "" : " ");
+        });
+    }
+    if (type == "Strip") {
+        return rewriting([content = description["content"].text(),
+                          start = description["start"].integer(),
+                          stop = description["stop"].integer()](const Piece &x) {
+            const auto up_to = [&](int64_t count) {
+                return [&content, count](Text c) mutable { return c == content && count-- > 0; };
+            };
+            const Text rest = strip(x.text, true, false, up_to(start));
+            return std::string(strip(rest, false, true, up_to(stop)));
+        });
+    }
+    unknown("decoder", description);
+}
+
+Ids opening_ids(const Value &description) {
+    const std::string type = description["type"].str();
+    if (!type.empty() && type != "Sequence" && type != "ByteLevel" &&
+        type != "TemplateProcessing") {
+        unknown("post-processor", description);
+    }
+    Ids ids;
+    for (const Value &inner : description["processors"].items()) {
+        const Ids more = opening_ids(inner);
+        ids.insert(ids.begin(), more.begin(), more.end());
+    }
+    for (const Value &part : description["single"].items()) {
+        if (!part["Sequence"].is_absent()) {
+            break;
+        }
+        const Value special = description["special_tokens"][part["SpecialToken"]["id"]];
+        for (const Value &id : special["ids"].items()) {
+            ids.push_back(static_cast<int32_t>(id.integer()));
+        }
+    }
+    return ids;
+}
+
+} // namespace jlcm
