@@ -14,4 +14,4 @@ dependencyResolutionManagement {
 }
 
 rootProject.name = "jlcm-demo"
-include(":app", ":core")
+include(":app", ":jlcm")

@@ -7,51 +7,17 @@ options:
     iOS: "16.0"
 
 packages:
-  JLCMCore:
-    path: Core
-  onnxruntime:
-    url: https://github.com/microsoft/onnxruntime-swift-package-manager
-    exactVersion: "1.24.2"
-  swift-transformers:
-    url: https://github.com/huggingface/swift-transformers
-    exactVersion: "1.3.3"
-  # Keep this pin: swift-transformers 1.3.3 accepts 2.4, which changed a type that it uses.
-  swift-jinja:
-    url: https://github.com/huggingface/swift-jinja.git
-    exactVersion: "2.3.6"
-
-targetTemplates:
-  # All that it takes to run a bundle. The tests compile it too, so they need no host app.
-  RunsBundles:
-    platform: iOS
-    sources:
-      - path: Runtimes
-      # Optimised in a debug build too, or the intrinsics are too slow to run a model.
-      - path: ../jlcm/kernels
-        includes: ["*.c"]
-        compilerFlags: [-O3]
-      - path: ../exporters/onnx/native
-        includes: ["*.c"]
-        compilerFlags: [-O3]
-    dependencies:
-      - package: JLCMCore
-      - package: onnxruntime
-      - package: swift-transformers
-        products: [Hub, Tokenizers]
-    settings:
-      base:
-        SWIFT_OBJC_BRIDGING_HEADER: Runtimes/Bridging.h
-        HEADER_SEARCH_PATHS:
-          - $(SRCROOT)/../jlcm/kernels
-          - $(SRCROOT)/../exporters/onnx/native
-        OTHER_LDFLAGS: [$(inherited), -lc++]
+  JLCM:
+    path: JLCM
 
 targets:
   JLCMChat:
     type: application
-    templates: [RunsBundles]
+    platform: iOS
     sources:
       - path: App
+    dependencies:
+      - package: JLCM
     info:
       path: Generated/Info.plist
       properties:
@@ -60,15 +26,19 @@ targets:
         # These two show the app's folder in Finder and in Files.
         UIFileSharingEnabled: true
         LSSupportsOpeningDocumentsInPlace: true
-
-  RuntimeTests:
-    type: bundle.unit-test
-    templates: [RunsBundles]
-    sources:
-      - path: RuntimeTests
+    entitlements:
+      path: Generated/JLCMChat.entitlements
+      properties:
+        com.apple.developer.kernel.increased-memory-limit: true
     settings:
       base:
-        GENERATE_INFOPLIST_FILE: true
+        ENABLE_USER_SCRIPT_SANDBOXING: false
+    postBuildScripts:
+      # ONNX Runtime is linked statically. Xcode embeds an empty framework for it all the same,
+      # whose MinimumOSVersion makes App Store Connect refuse the upload.
+      - name: Remove ONNX Runtime's empty framework
+        basedOnDependencyAnalysis: false
+        script: rm -rf "${TARGET_BUILD_DIR:?}/${FRAMEWORKS_FOLDER_PATH:?}/onnxruntime.framework"
 
 schemes:
   JLCMChat:
@@ -77,5 +47,3 @@ schemes:
         JLCMChat: all
     run:
       config: Release # Unoptimised Swift would spend more time sampling than the model takes.
-    test:
-      targets: [RuntimeTests]

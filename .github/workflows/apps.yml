@@ -1,4 +1,4 @@
-# What needs the Android SDK, Xcode or Core ML itself. `make test` covers the rest.
+# What needs the Android SDK, Xcode or Core ML itself. .ci/run covers the rest.
 name: Apps
 
 on:
@@ -12,13 +12,12 @@ permissions:
 
 env:
   ORT_DISABLE_TELEMETRY: "1"
+  JLCM_BUNDLE: ${{ github.workspace }}/build/bundle
 
 jobs:
   android:
     runs-on: ubuntu-24.04
     timeout-minutes: 60
-    env:
-      JLCM_BUNDLE: ${{ github.workspace }}/build/bundle
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
@@ -32,86 +31,71 @@ jobs:
         with:
           gradle-version: "8.14.3"
       - run: make install && echo "$PWD/.venv/bin" >> "$GITHUB_PATH"
-      - name: Export a tiny bundle
-        shell: python {0}
-        env:
-          PYTHONPATH: .
-        run: |
-          import os
-          import jlcm
-          from tests.factories import packed_decoder
-          jlcm.export(packed_decoder(), "onnx", os.environ["JLCM_BUNDLE"], context=64)
-      - name: Test the core, and build both flavours
+      - run: python -m tests.apps.export_bundle onnx "$JLCM_BUNDLE"
+      - name: Test the library, and build it and the app in both flavours
         working-directory: android_demo
-        run: gradle :core:test :app:assembleDebug
-      - name: Check that each ABI has its libraries
+        run: gradle :jlcm:testOnnxDebugUnitTest :jlcm:assembleRelease :app:assembleRelease
+      - name: Check that each ABI has its libraries, aligned for pages of 16 KB
         run: |
-          unzip -Z1 android_demo/app/build/outputs/apk/onnx/debug/app-onnx-debug.apk > contents
-          for abi in arm64-v8a armeabi-v7a x86_64; do
-            for library in jlcm_ops jlcm_demo onnxruntime djl_tokenizer c++_shared; do
-              grep -Fx "lib/$abi/lib$library.so" contents
-            done
-          done
+          unzip -q android_demo/app/build/outputs/apk/onnx/release/app-onnx-release.apk -d build/apk
+          cd build/apk/lib
+          ls {arm64-v8a,armeabi-v7a,x86_64}/lib{jlcm_ops,jlcm_android,onnxruntime}.so
+          readelf --segments --wide {arm64-v8a,x86_64}/*.so |
+            awk '$1 == "LOAD" && $NF !~ /^0x(4000|10000)$/ { print; bad = 1 } END { exit bad }'
       - uses: actions/upload-artifact@v4
         with:
-          name: android-apks
-          path: android_demo/app/build/outputs/apk/*/debug/*.apk
-
-  ios:
-    runs-on: macos-15
-    timeout-minutes: 60
-    env:
-      JLCM_BUNDLES: ${{ github.workspace }}/build/ios-bundles
-      TEST_RUNNER_JLCM_BUNDLES: ${{ github.workspace }}/build/ios-bundles
-    steps:
-      - uses: actions/checkout@v5
-      - uses: actions/setup-python@v6
+          name: android
+          path: |
+            android_demo/jlcm/build/outputs/aar/*.aar
+            android_demo/app/build/outputs/apk/*/release/*.apk
+      - name: Let the emulator use KVM
+        run: sudo chmod 666 /dev/kvm
+      - name: Chat and run the self-check in an emulator
+        uses: reactivecircus/android-emulator-runner@v2
         with:
-          python-version: "3.11"
-      - run: make install && echo "$PWD/.venv/bin" >> "$GITHUB_PATH"
-      - run: brew install xcodegen
-      - name: Export two tiny bundles
-        run: python -m tests.apps.test_ios_bundles "$JLCM_BUNDLES"
-      - name: Test the core
-        run: swift test --package-path ios_demo/Core
-      - name: Build for a phone
-        working-directory: ios_demo
-        run: |
-          xcodegen
-          xcodebuild build -scheme JLCMChat -configuration Release \
-            -destination generic/platform=iOS CODE_SIGNING_ALLOWED=NO
-      - name: Run the bundles in a simulator
-        working-directory: ios_demo
-        run: |
-          phone=$(xcrun simctl list devices available --json | jq -er '
-            [.devices | to_entries[] | select(.key | test("iOS-18")) | .value[]
-              | select(.name | startswith("iPhone"))] | last | .udid')
-          xcodebuild test -scheme JLCMChat -destination "id=$phone" CODE_SIGNING_ALLOWED=NO
+          api-level: 35
+          arch: x86_64
+          target: google_apis
+          working-directory: android_demo
+          script: gradle :jlcm:connectedOnnxDebugAndroidTest
 
-  coreml:
-    runs-on: macos-15
-    timeout-minutes: 30
+  apple:
+    runs-on: macos-26
+    timeout-minutes: 60
     strategy:
       fail-fast: false
       matrix:
-        ios: [16, 17, 18]
+        bundle: [onnx, coreml --ios 16, coreml --ios 17, coreml --ios 18]
+    env:
+      TEST_RUNNER_JLCM_BUNDLE: ${{ github.workspace }}/build/bundle
+    defaults:
+      run:
+        shell: bash
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
       - run: make install && echo "$PWD/.venv/bin" >> "$GITHUB_PATH"
-      - name: Export a tiny bundle
-        shell: python {0}
-        env:
-          PYTHONPATH: .
-        run: |
-          import jlcm
-          from tests.factories import packed_decoder
-          model = packed_decoder(widths=(4, 2, 6, 8))
-          jlcm.export(model, "coreml", "build/bundle", context=128, ios=${{ matrix.ios }})
+      - run: python -m tests.apps.export_bundle ${{ matrix.bundle }} "$JLCM_BUNDLE"
       - name: Validate it in Core ML, and not in the stand-in
-        shell: bash
+        if: matrix.bundle != 'onnx'
         run: |
-          jlcm validate build/bundle | tee report
+          jlcm validate "$JLCM_BUNDLE" | tee report
           grep -q "Core ML on macOS" report
+      - name: Test the library, chat and run the self-check on the Mac
+        run: swift test --package-path ios_demo/JLCM
+      - name: The same in a simulator
+        working-directory: ios_demo/JLCM
+        run: |
+          phone=$(xcrun simctl list devices available --json | jq -er '
+            [.devices | to_entries | sort_by(.key)[] | .value[]
+              | select(.name | startswith("iPhone"))] | last | .udid')
+          xcodebuild test -scheme JLCM -destination "id=$phone" CODE_SIGNING_ALLOWED=NO
+      - name: Build the app for a phone
+        if: matrix.bundle == 'onnx'
+        working-directory: ios_demo
+        run: |
+          brew install xcodegen && xcodegen
+          xcodebuild build -scheme JLCMChat -configuration Release \
+            -destination generic/platform=iOS CODE_SIGNING_ALLOWED=NO

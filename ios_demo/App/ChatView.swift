@@ -1,11 +1,13 @@
-import JLCMCore
+import JLCM
 import SwiftUI
+import UIKit
 import UniformTypeIdentifiers
 
 @MainActor
 struct ChatView: View {
     @StateObject private var model = ChatModel()
     @State private var picking = false
+    @State private var editing = false
     @Environment(\.scenePhase) private var scenePhase
 
     var body: some View {
@@ -16,7 +18,7 @@ struct ChatView: View {
                 composer
             }
             .padding()
-            .navigationTitle(model.session?.manifest.name ?? "jlcm")
+            .navigationTitle(model.loaded?.manifest.name ?? "jlcm")
             .navigationBarTitleDisplayMode(.inline)
             .toolbar {
                 ToolbarItem(placement: .navigationBarLeading) {
@@ -27,6 +29,12 @@ struct ChatView: View {
         }
         .fileImporter(isPresented: $picking, allowedContentTypes: [.folder]) { picked in
             model.open(picked)
+        }
+        .sheet(isPresented: $editing) {
+            OptionsForm(options: $model.options, canThink: model.loaded?.manifest.canThink == true)
+        }
+        .onChange(of: model.activity) { activity in
+            UIApplication.shared.isIdleTimerDisabled = activity != .idle
         }
         .onChange(of: scenePhase) { phase in
             if phase == .background { model.stop() }  // iOS refuses GPU work there.
@@ -40,9 +48,9 @@ struct ChatView: View {
         }
         if model.activity == .working {
             ProgressView().frame(maxWidth: .infinity)
-        } else if let session = model.session {
+        } else if let loaded = model.loaded {
             Meters(
-                runtime: session.summary, manifest: session.manifest, reply: model.reply,
+                runtime: loaded.summary, manifest: loaded.manifest, reply: model.reply,
                 memory: model.memory)
         } else {
             Text("Tap Open, and pick a folder that jlcm export wrote.").foregroundStyle(.secondary)
@@ -66,10 +74,11 @@ struct ChatView: View {
     private var actions: some View {
         Menu {
             Button("New chat") { model.newChat() }
+            Button("Options") { editing = true }
             Button("Self-check") { model.selfCheck() }
         } label: {
             Label("More", systemImage: "ellipsis.circle")
         }
-        .disabled(model.session == nil || model.activity != .idle)
+        .disabled(model.loaded == nil || model.activity != .idle)
     }
 }

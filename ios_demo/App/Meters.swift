@@ -1,5 +1,5 @@
 import Foundation
-import JLCMCore
+import JLCM
 import SwiftUI
 
 /// Speed, context, and measured memory beside the plan's.
@@ -33,6 +33,6 @@ struct Meters: View {
 
     private func line(_ label: String, _ measured: Int, planned: Int) -> String {
         let source = manifest.plan.estimate ? "estimated" : "planned"
-        return "\(label) memory: \(megabytes(measured)) (\(source) peak \(megabytes(planned)))"
+        return "\(label) memory: \(measured >> 20) MB (\(source) peak \(planned >> 20) MB)"
     }
 }

@@ -1,4 +1,4 @@
-import JLCMCore
+import JLCM
 import SwiftUI
 
 /// The conversation, which follows the newest text.

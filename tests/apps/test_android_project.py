@@ -4,25 +4,28 @@ import re
 
 import pytest
 
-from tests.apps.android.tools import DEMO, MAIN, build_native, run
+from tests.apps.android.tools import DEMO, GRADLE, LIBRARY, build_native
+from tests.apps.tools import run
 from tests.tools import need
 
-GRADLE = (DEMO / "app/build.gradle.kts").read_text()
+MAIN = DEMO / "app/src/main"
 MACHINES = {"arm64-v8a": "AArch64", "armeabi-v7a": "ARM", "x86_64": "X86-64"}
 
 
 def setting(name):
-    return re.search(rf'{name} = "?([\w.]+)', GRADLE)[1]
+    return re.search(rf'{name} = "?([\w.]+)', (DEMO / "app/build.gradle.kts").read_text())[1]
 
 
 @pytest.mark.parametrize("abi", MACHINES)
 def test_the_kernel_builds_for_each_abi(tmp_path, abi):
     assert f'"{abi}"' in GRADLE
     library = build_native(tmp_path, abi, "jlcm_ops")
-    listing = run(need("readelf"), "--file-header", "--dyn-syms", "--wide", library)
+    listing = run(need("readelf"), "--file-header", "--segments", "--dyn-syms", "--wide", library)
     assert re.search(rf"Machine: .*{MACHINES[abi]}$", listing, re.MULTILINE)
     assert re.search(r"GLOBAL +DEFAULT +\d+ RegisterCustomOps", listing)
-    engine = DEMO / "app/src/onnx/kotlin/jlcm/demo/OnnxEngine.kt"
+    # Some phones have pages of 16 KB.
+    assert set(re.findall(r"LOAD .* (\w+)$", listing, re.MULTILINE)) == {"0x4000"}
+    engine = LIBRARY / "src/onnx/kotlin/jlcm/OnnxEngine.kt"
     assert f'"{library.name}"' in engine.read_text()
 
 

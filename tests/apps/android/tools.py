@@ -1,14 +1,16 @@
 """Building the app's parts without the Android SDK. .ci/run installs the tools."""
 
 import os
-import subprocess
+import re
 from functools import cache
 from pathlib import Path
 
+from tests.apps.tools import ROOT, run
 from tests.tools import need
 
-DEMO = Path(__file__).parents[3] / "android_demo"
-MAIN = DEMO / "app/src/main"
+DEMO = ROOT / "android_demo"
+LIBRARY = DEMO / "jlcm"
+GRADLE = (LIBRARY / "build.gradle.kts").read_text()
 COMPILER_PREFIXES = {
     "arm64-v8a": "aarch64-linux-gnu-",
     "armeabi-v7a": "arm-linux-gnueabihf-",
@@ -17,11 +19,8 @@ COMPILER_PREFIXES = {
 }
 
 
-def run(*command, **environment):
-    words = [str(word) for word in command]
-    done = subprocess.run(words, capture_output=True, text=True, env=os.environ | environment)
-    assert done.returncode == 0, (done.stdout + done.stderr)[-8000:]
-    return done.stdout
+def pinned(runtime):
+    return re.search(rf"{runtime}-android:([\d.]+)", GRADLE)[1]
 
 
 @cache
@@ -30,11 +29,7 @@ def npm_package(name):
 
 
 def build_native(folder, abi, target):
-    """Build one library of the app's CMake project, with GCC in the NDK's place."""
-    # Tests download nothing, so minja and its JSON library come from a package that holds both.
-    headers = folder / "headers"
-    headers.mkdir()
-    (headers / "include").symlink_to(npm_package("llama.rn") / "cpp")
+    """Build one library of the library's CMake project, with GCC in the NDK's place."""
     jni = next((need("javac").resolve().parents[1] / "include").glob("*/jni_md.h")).parent
     # The NDK's armeabi-v7a has NEON, and Debian's 32-bit ARM does not.
     flags = "-Wall -Wextra -Werror" + " -mfpu=neon" * (abi == "armeabi-v7a")
@@ -45,23 +40,29 @@ def build_native(folder, abi, target):
         "CMAKE_CXX_FLAGS": f"{flags} -Wno-psabi -I{jni} -I{jni.parent}",
         "CMAKE_SHARED_LINKER_FLAGS": "-Wl,--no-undefined",
         "CMAKE_LIBRARY_OUTPUT_DIRECTORY": folder,
-        "FETCHCONTENT_SOURCE_DIR_MINJA": headers,
-        "FETCHCONTENT_SOURCE_DIR_JSON": headers,
+        # These save most of the time.
+        "JLCM_OPTIMISATION": "-O0",
+        "CMAKE_UNITY_BUILD": abi == "host",
+        "CMAKE_UNITY_BUILD_BATCH_SIZE": 0,
     }
     definitions = [f"-D{name}={value}" for name, value in settings.items()]
-    run(need("cmake"), "-S", MAIN / "cpp", "-B", folder, *definitions)
+    run(need("cmake"), "-S", LIBRARY / "src/main/cpp", "-B", folder, *definitions)
     run("cmake", "--build", folder, "--parallel", 2, "--target", target)
     return folder / f"lib{target}.so"
 
 
 def compile_kotlin(folder):
-    """Compile the core, its tests and the bridge. Returns the class path to run them with."""
+    """Compile what needs no Android, its tests and the bridge. Returns their class path."""
     kotlin = npm_package("kotlin-compiler")
     names = ["kotlin-stdlib", "kotlin-test", "kotlin-test-junit", "kotlinx-coroutines-core-jvm"]
     jars = [kotlin / f"lib/{name}.jar" for name in names]
     jars += [need(f"/usr/share/java/{name}.jar") for name in ("gson", "junit4", "hamcrest")]
     class_path = os.pathsep.join(map(str, jars))
-    sources = [DEMO / "core/src", MAIN / "kotlin/jlcm/demo/Native.kt", Path(__file__).parent]
+    sources = [
+        *LIBRARY.glob("src/main/kotlin/jlcm/*.kt"),
+        LIBRARY / "src/test",
+        Path(__file__).parent,
+    ]
     # The compiler ends before the JVM's optimiser would pay off.
     options = "-Xmx1g -XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
     compiler = [need("bash"), kotlin / "bin/kotlinc", "-Werror", "-jvm-target", 17]

@@ -6,6 +6,13 @@
     <string name="reopen">Reopen last</string>
     <string name="self_check">Self-check</string>
     <string name="new_chat">New chat</string>
+    <string name="options">Options</string>
+    <string name="system_prompt">System prompt</string>
+    <string name="thinking">Thinking</string>
+    <string name="as_the_model_has_it">Default</string>
+    <string name="on">On</string>
+    <string name="off">Off</string>
+    <string name="done">Done</string>
     <string name="message">Message</string>
     <string name="send">Send</string>
     <string name="stop">Stop</string>

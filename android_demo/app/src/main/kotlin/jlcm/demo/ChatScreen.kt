@@ -20,19 +20,21 @@ import androidx.compose.material3.Surface
 import androidx.compose.material3.Text
 import androidx.compose.material3.TextButton
 import androidx.compose.runtime.Composable
+import androidx.compose.runtime.DisposableEffect
 import androidx.compose.runtime.getValue
 import androidx.compose.runtime.mutableStateOf
 import androidx.compose.runtime.saveable.rememberSaveable
 import androidx.compose.runtime.setValue
 import androidx.compose.ui.Alignment
 import androidx.compose.ui.Modifier
+import androidx.compose.ui.platform.LocalView
 import androidx.compose.ui.res.stringResource
 import androidx.compose.ui.unit.dp
 import androidx.lifecycle.compose.collectAsStateWithLifecycle
-import jlcm.core.ChatController
-import jlcm.core.ChatState
-import jlcm.core.Manifest
-import jlcm.core.Message
+import jlcm.ChatController
+import jlcm.ChatState
+import jlcm.Manifest
+import jlcm.Message
 
 private val spaced = Arrangement.spacedBy(8.dp)
 
@@ -40,6 +42,7 @@ private val spaced = Arrangement.spacedBy(8.dp)
 fun ChatScreen(controller: ChatController, onOpen: () -> Unit) {
     val state by controller.state.collectAsStateWithLifecycle()
     val manifest = state.manifest
+    KeepAwake(state.busy)
     Surface(Modifier.fillMaxSize()) {
         Column(Modifier.safeDrawingPadding().padding(12.dp), verticalArrangement = spaced) {
             Actions(state, controller, onOpen)
@@ -53,12 +56,29 @@ fun ChatScreen(controller: ChatController, onOpen: () -> Unit) {
 }
 
 @Composable
+private fun KeepAwake(awake: Boolean) {
+    val view = LocalView.current
+    DisposableEffect(view, awake) {
+        view.keepScreenOn = awake
+        onDispose { view.keepScreenOn = false }
+    }
+}
+
+@Composable
 private fun Actions(state: ChatState, controller: ChatController, onOpen: () -> Unit) {
+    var editing by rememberSaveable { mutableStateOf(false) }
+    if (editing) {
+        OptionsDialog(state.options, state.manifest?.canThink == true) { options ->
+            controller.configure(options)
+            editing = false
+        }
+    }
     Row(Modifier.horizontalScroll(rememberScrollState())) {
         Action(R.string.open, !state.busy, onOpen)
         if (state.manifest != null) {
             Action(R.string.self_check, !state.busy, controller::selfCheck)
             Action(R.string.new_chat, !state.busy, controller::newChat)
+            Action(R.string.options, !state.busy) { editing = true }
         } else if (state.canReopen) {
             Action(R.string.reopen, !state.busy, controller::reopen)
         }

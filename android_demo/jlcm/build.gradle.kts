@@ -1,0 +1,70 @@
+// Other projects include this module, so it takes its plugins' versions from them.
+import org.jetbrains.kotlin.gradle.dsl.JvmTarget
+import org.jetbrains.kotlin.gradle.tasks.KotlinCompile
+
+plugins {
+    id("com.android.library")
+}
+
+// From version 9 on, Android's plugin brings Kotlin itself.
+if (extensions.findByName("kotlin") == null) apply(plugin = "org.jetbrains.kotlin.android")
+
+android {
+    namespace = "jlcm.android"
+    compileSdk = 36
+    ndkVersion = "28.2.13676358"
+
+    defaultConfig {
+        minSdk = 26
+        consumerProguardFiles("consumer-rules.pro")
+        testInstrumentationRunner = "androidx.test.runner.AndroidJUnitRunner"
+    }
+
+    flavorDimensions += "runtime"
+    productFlavors {
+        create("onnx") {
+            isDefault = true
+            ndk.abiFilters += listOf("arm64-v8a", "armeabi-v7a", "x86_64")
+            externalNativeBuild.cmake.targets += listOf("jlcm_android", "jlcm_ops")
+        }
+        create("executorch") {
+            ndk.abiFilters += listOf("arm64-v8a", "x86_64")
+            externalNativeBuild.cmake.targets += "jlcm_android"
+        }
+    }
+
+    externalNativeBuild.cmake.path = file("src/main/cpp/CMakeLists.txt")
+
+    // The test on a device opens this bundle.
+    providers.environmentVariable("JLCM_BUNDLE").orNull?.let {
+        sourceSets.getByName("androidTest").assets.srcDir(it)
+    }
+
+    compileOptions {
+        sourceCompatibility = JavaVersion.VERSION_17
+        targetCompatibility = JavaVersion.VERSION_17
+    }
+}
+
+tasks.withType<KotlinCompile>().configureEach { compilerOptions.jvmTarget.set(JvmTarget.JVM_17) }
+
+dependencies {
+    api("org.jetbrains.kotlinx:kotlinx-coroutines-core:1.10.2")
+    implementation("androidx.documentfile:documentfile:1.0.1")
+    implementation("com.google.code.gson:gson:2.13.1")
+
+    "onnxImplementation"("com.microsoft.onnxruntime:onnxruntime-android:1.32.0")
+
+    // The stock AAR runs only portable bundles. The README builds one with the jlcm operators.
+    val executorch = "org.pytorch:executorch-android:1.5.1"
+    if (providers.gradleProperty("executorchAar").isPresent) {
+        "executorchCompileOnly"(executorch)
+        "executorchImplementation"("com.facebook.fbjni:fbjni:0.7.0")
+        "executorchImplementation"("com.facebook.soloader:nativeloader:0.10.5")
+    } else {
+        "executorchImplementation"(executorch)
+    }
+
+    testImplementation("org.jetbrains.kotlin:kotlin-test-junit:2.2.21")
+    androidTestImplementation("androidx.test:runner:1.7.0")
+}

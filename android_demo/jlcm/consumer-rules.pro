@@ -1,0 +1,7 @@
+# Native code finds these by name.
+-keep class jlcm.Native { *; }
+-keep class ai.onnxruntime.** { *; }
+-keep class org.pytorch.executorch.** { *; }
+-keep class com.facebook.jni.** { *; }
+# fbjni's annotations, which it does not bring.
+-dontwarn javax.annotation.**

@@ -1,0 +1,121 @@
+#if canImport(CoreML)
+    import CoreML
+    import Foundation
+
+    /// A bundle's packages, compiled for this phone. Core ML loads weights from these files.
+    ///
+    /// They are about as large as the bundle, so only those of the last one opened are kept.
+    struct CompiledPackages {
+        #if targetEnvironment(simulator)
+            private static let units: [(MLComputeUnits, String)] = [(.cpuOnly, "CPU")]
+        #else
+            // Palettes mostly stay packed on the first.
+            private static let units: [(MLComputeUnits, String)] = [
+                (.cpuAndNeuralEngine, "Neural Engine"), (.cpuAndGPU, "GPU"), (.cpuOnly, "CPU"),
+            ]
+        #endif
+
+        private let runtime: CoreMLRuntime
+        private let folder: URL
+
+        init(bundle: ModelBundle, runtime: CoreMLRuntime) async throws {
+            let files = FileManager.default
+            let root = URL.cachesDirectory.appendingPathComponent("CompiledPackages")
+            self.runtime = runtime
+            folder = root.appendingPathComponent(bundle.manifest.checksum)
+            try files.createDirectory(at: folder, withIntermediateDirectories: true)
+            let names = try files.contentsOfDirectory(atPath: root.path)
+            for name in names where name != bundle.manifest.checksum {
+                try files.removeItem(at: root.appendingPathComponent(name))
+            }
+            for function in runtime.prefill.functions + runtime.decode.functions {
+                let source = try bundle.url(of: function.package)
+                if !files.fileExists(atPath: place(of: function).path) {
+                    let temporary = try await MLModel.compileModel(at: source)
+                    try files.moveItem(at: temporary, to: place(of: function))
+                }
+            }
+        }
+
+        /// The model on each compute unit, the best first.
+        var candidates: [EngineChoice.Candidate] {
+            Self.units.map { unit, name in
+                {
+                    try autoreleasepool {
+                        try CoreMLEngine(runtime, unit: name) { try load($0, on: unit) }
+                    }
+                }
+            }
+        }
+
+        private func place(of function: CoreMLFunction) -> URL {
+            let name = URL(fileURLWithPath: function.package).lastPathComponent
+            return folder.appendingPathComponent(name + ".mlmodelc")
+        }
+
+        private func load(_ function: CoreMLFunction, on unit: MLComputeUnits) throws -> Loaded {
+            let configuration = MLModelConfiguration()
+            configuration.computeUnits = unit
+            if #available(iOS 18.0, macOS 15.0, *) {
+                configuration.functionName = function.function
+            }
+            let model = try MLModel(contentsOf: place(of: function), configuration: configuration)
+            return Loaded(model: model)
+        }
+    }
+
+    private struct Loaded: Predictor {
+        let model: MLModel
+
+        func makeState() throws -> AnyObject {
+            guard #available(iOS 18.0, macOS 15.0, *) else {
+                throw ChatError("Core ML has no state before iOS 18. Export with --to onnx.")
+            }
+            return model.makeState()
+        }
+
+        func predict(_ inputs: [String: Tensor], state: AnyObject?) throws -> [String: Tensor] {
+            // Without a pool, every prediction's outputs would live until the reply ends.
+            try autoreleasepool {
+                let given = try MLDictionaryFeatureProvider(dictionary: inputs.mapValues(view))
+                let found: any MLFeatureProvider
+                if #available(iOS 18.0, macOS 15.0, *), let state = state as? MLState {
+                    found = try model.prediction(from: given, using: state)
+                } else {
+                    found = try model.prediction(from: given)
+                }
+                var outputs: [String: Tensor] = [:]
+                for name in found.featureNames {
+                    outputs[name] = try found.featureValue(for: name)?.multiArrayValue.map(copy)
+                }
+                return outputs
+            }
+        }
+    }
+
+    private let types: [(ours: Tensor.Element, theirs: MLMultiArrayDataType)] = [
+        (.float16, .float16), (.float32, .float32), (.int32, .int32),
+    ]
+    private let unknownType = ChatError("A Core ML tensor has a new type. Update the app.")
+
+    private func view(of tensor: Tensor) throws -> MLMultiArray {
+        guard let type = types.first(where: { $0.ours == tensor.type }) else { throw unknownType }
+        let shape = tensor.shape
+        return try MLMultiArray(
+            dataPointer: tensor.bytes.baseAddress!,
+            shape: shape.map { NSNumber(value: $0) },
+            dataType: type.theirs,
+            strides: shape.indices.map { NSNumber(value: shape[($0 + 1)...].reduce(1, *)) },
+            deallocator: { _ in withExtendedLifetime(tensor) {} })
+    }
+
+    private func copy(of array: MLMultiArray) throws -> Tensor {
+        guard let type = types.first(where: { $0.theirs == array.dataType }) else {
+            throw unknownType
+        }
+        let tensor = try Tensor(type.ours, shape: array.shape.map(\.intValue))
+        let strides = array.strides.map(\.intValue)
+        array.withUnsafeBytes { tensor.fill(from: $0, strides: strides) }
+        return tensor
+    }
+#endif

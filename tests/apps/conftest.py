@@ -1,0 +1,94 @@
+"""Both apps' libraries as child processes, and bundles for them.
+
+Swift takes minutes to build, so its tests run only with `pytest tests/apps -m swift`.
+"""
+
+import json
+import os
+import subprocess
+from contextlib import contextmanager
+from functools import cache
+
+import pytest
+from filelock import FileLock
+
+import jlcm
+from tests.apps.android.tools import build_native, compile_kotlin
+from tests.apps.bridge import Bridge
+from tests.apps.ios.tools import TRIXIE, build_swift
+from tests.factories import packed_decoder
+from tests.tools import need
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "swift: needs Swift, and runs only if -m names it")
+
+
+def pytest_collection_modifyitems(config, items):
+    if "swift" not in config.option.markexpr:
+        items[:] = [item for item in items if not item.get_closest_marker("swift")]
+
+
+@pytest.fixture(scope="session")
+def once(tmp_path_factory):
+    """Calls `build(folder)` in only one of pytest's processes, and gives them all its result."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+
+    def shared(name, build):
+        result = root / f"{name}.json"
+        with FileLock(root / f"{name}.lock"):
+            if not result.exists():
+                (root / name).mkdir(exist_ok=True)
+                result.write_text(json.dumps(build(root / name)))
+        return json.loads(result.read_text())
+
+    return shared
+
+
+@pytest.fixture(scope="session")
+def java(once):
+    options = ["-Xmx64m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
+    return [need("java"), *options, "-cp", once("classes", compile_kotlin)]
+
+
+@pytest.fixture(scope="session")
+def swift(once):
+    """The folder of the package's programs."""
+    return once("swift", lambda _: build_swift())
+
+
+@contextmanager
+def _bridge(*command):
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, encoding="utf-8") as process:
+        yield Bridge(process)
+        process.kill()
+
+
+@pytest.fixture(scope="module")
+def android(java, once):
+    native = once("native", lambda x: str(build_native(x, "host", "jlcm_android").parent))
+    with _bridge(*java, "-Xcheck:jni", f"-Djava.library.path={native}", "jlcm.BridgeKt") as bridge:
+        yield bridge
+
+
+@pytest.fixture(scope="module")
+def ios(swift):
+    with _bridge(TRIXIE, f"{swift}/Bridge") as bridge:
+        yield bridge
+
+
+@pytest.fixture(params=["android", pytest.param("ios", marks=pytest.mark.swift)])
+def app(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(scope="session")
+def exported(tmp_path_factory):
+    @cache
+    def export(target, family="llama3.2", context=192, **options):
+        folder = tmp_path_factory.mktemp(target) / "bundle"
+        return jlcm.export(packed_decoder(family), target, folder, context=context, **options)
+
+    return export

@@ -1,0 +1,147 @@
+"""The apps' tokenizer against `tokenizers`, on each way that a language model's is put together."""
+
+import json
+import random
+
+import pytest
+from tokenizers import (
+    AddedToken,
+    Regex,
+    Tokenizer,
+    decoders,
+    models,
+    normalizers,
+    processors,
+    trainers,
+)
+from tokenizers import pre_tokenizers as cutters
+
+from jlcm.tokenizing.tokenizer import Tokenizer as Desktop
+from tests.apps.bridge import Refused
+from tests.factories import TEXT
+
+SPACING = " | |  |    |\n|\n\n|\r\n|\t|\u00a0|\u3000|\u2028|\x1c|\x85|\0|\ufeff|▁"
+WRITING = """'s 'LL 12345 ٣½ 3.14 ... -> {} ( \\ " $+ camelCase _ é e\u0301 Å Cửa Привет 你好，
+    한국어 \u1112\u1161 مرحبا नमस्ते ไทย ﬁ 🙂 👩\u200d🔬 🇳🇿 𝒜
+    <s> </s> <|end|> <mask> <think> <thin <think>> mill <0x41>"""
+PARTS = [*TEXT.split()[:12], *SPACING.split("|"), *WRITING.split()]
+WORDS = (
+    r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?[\p{Lu}\p{M}]*\p{L}+|\p{N}{1,3}"
+    r"| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+)
+ADDED = [
+    AddedToken("<|end|>", rstrip=True, special=True),
+    AddedToken("<mask>", lstrip=True, special=True),
+    AddedToken("<think>", normalized=False),
+    AddedToken("<think>>", normalized=True),
+    AddedToken("mill", single_word=True, normalized=False),
+]
+BYTES = cutters.ByteLevel(add_prefix_space=False, use_regex=False)
+FROM_PIECES = [decoders.Replace("▁", " "), decoders.ByteFallback(), decoders.Fuse()]
+
+
+def in_bytes(*before, normalizer=None, **model):
+    return models.BPE(**model), normalizer, cutters.Sequence(list(before)), decoders.ByteLevel()
+
+
+def in_pieces(normalizer, cutter, *after):
+    model = models.BPE(unk_token="<unk>", fuse_unk=True, byte_fallback=True)
+    return model, normalizer, cutter, decoders.Sequence([*FROM_PIECES, *after])
+
+
+SPACES = normalizers.Replace(" ", "▁")
+KINDS = {
+    "bytes": in_bytes(cutters.ByteLevel(add_prefix_space=False)),
+    "a space first": in_bytes(cutters.Digits(True), cutters.ByteLevel(add_prefix_space=True)),
+    "whole words": in_bytes(cutters.Split(Regex(WORDS), "isolated"), BYTES, ignore_merges=True),
+    "composed": in_bytes(
+        cutters.Split(Regex(WORDS), "removed", invert=True), BYTES, normalizer=normalizers.NFC()
+    ),
+    "several cuts": in_bytes(
+        cutters.Punctuation("contiguous"),
+        cutters.Split(Regex(r"\s+$|[\x{4e00}-\x{9fa5}]+"), "merged_with_next"),
+        cutters.Digits(False),
+        BYTES,
+        normalizer=normalizers.Sequence([normalizers.NFKC(), normalizers.Strip()]),
+    ),
+    "prepended": in_pieces(
+        normalizers.Sequence([normalizers.Prepend("▁"), SPACES]), None, decoders.Strip(" ", 1, 0)
+    ),
+    "uncut": in_pieces(None, cutters.Metaspace(prepend_scheme="first", split=False)),
+    "replaced": in_pieces(SPACES, cutters.Split("\n", "merged_with_previous")),
+    "unknowns": (models.BPE(unk_token="<unk>", fuse_unk=True), None, cutters.Metaspace(), None),
+    "unigram": (models.Unigram(), None, cutters.Metaspace(), decoders.Metaspace()),
+}
+
+
+def texts(count, seed):
+    draw = random.Random(seed)
+    return ["", *("".join(draw.choices(PARTS, k=draw.randint(1, 24))) for _ in range(count))]
+
+
+def trained(kind):
+    model, normalizer, cutter, decoder = KINDS[kind]
+    tokenizer = Tokenizer(model)
+    tokenizer.normalizer, tokenizer.pre_tokenizer, tokenizer.decoder = normalizer, cutter, decoder
+    given = {"vocab_size": 600, "special_tokens": ["<unk>", "<s>", "</s>"], "show_progress": False}
+    if kind == "unigram":
+        trainer = trainers.UnigramTrainer(**given, unk_token="<unk>")
+    elif isinstance(decoder, decoders.ByteLevel):
+        trainer = trainers.BpeTrainer(**given, initial_alphabet=BYTES.alphabet())
+    else:
+        trainer = trainers.BpeTrainer(**given, limit_alphabet=50)
+    # Some characters are left out, for the tokenizer not to know.
+    tokenizer.train_from_iterator([x.replace("你好", "") for x in texts(100, 1)], trainer)
+    layout = json.loads(tokenizer.to_str())
+    if layout["model"].get("byte_fallback"):
+        vocabulary = layout["model"]["vocab"]
+        for byte in range(256):
+            vocabulary.setdefault(f"<0x{byte:02X}>", len(vocabulary))
+    if kind == "whole words":  # Only `ignore_merges` then gives the later tokens.
+        del layout["model"]["merges"][100:]
+    tokenizer = Tokenizer.from_str(json.dumps(layout))
+    tokenizer.add_tokens(ADDED)
+    around = processors.TemplateProcessing("<s> $A </s>", special_tokens=[("<s>", 1), ("</s>", 2)])
+    tokenizer.post_processor = processors.Sequence([processors.ByteLevel(), around])
+    return json.loads(tokenizer.to_str())
+
+
+def assert_same_tokens(app, folder, assets):
+    app.open_text(folder, assets)
+    desktop, draw = Desktop(assets), random.Random(0)
+    for text in texts(150, 2):
+        ids = desktop.encode(text, special=False)
+        assert app.do("encode", text=text, opening=False) == ids, repr(text)
+        for part in (ids, ids[1:-1], draw.choices(range(900), k=6)):
+            assert app.do("decode", ids=part) == desktop.decode(part), part
+    assert app.do("encode", text=TEXT, opening=True) == desktop.encode_prompt(TEXT)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_ids_and_the_text_are_the_desktops(app, tmp_path, kind):
+    assert_same_tokens(app, tmp_path, {"tokenizer.json": json.dumps(trained(kind)).encode()})
+
+
+def test_older_spellings_and_split_special_tokens_are_read(app, tmp_path):
+    layout = trained("bytes")
+    layout["model"]["merges"] = [" ".join(pair) for pair in layout["model"]["merges"]]
+    assets = {
+        "tokenizer.json": json.dumps(layout, sort_keys=True, indent=1).encode(),
+        "tokenizer_config.json": b'{"model_max_length": Infinity, "split_special_tokens": true}',
+    }
+    assert_same_tokens(app, tmp_path, assets)
+
+
+def test_what_the_apps_cannot_read_is_refused_by_name(app, tmp_path):
+    layout = trained("bytes")
+    faults = {
+        "normalizer is Precompiled": json.dumps(layout | {"normalizer": {"type": "Precompiled"}}),
+        "neither BPE nor Unigram": json.dumps(layout | {"model": {"vocab": {"a": 0}}}),
+        "merges tokens that it lacks": json.dumps({"model": {"vocab": {}, "merges": ["a b"]}}),
+        "the id -1": json.dumps({"model": {"vocab": {"a": -1}}}),
+        "not JSON": json.dumps(layout)[:-40],
+        "no model": "{}",
+    }
+    for words, text in faults.items():
+        with pytest.raises(Refused, match=words):
+            app.open_text(tmp_path, {"tokenizer.json": text.encode()})
