@@ -6,7 +6,6 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jlcm.assets import TOKENIZER
 from jlcm.planning.units import format_size
 from jlcm.storage.manifest import BUNDLE, COMPRESSED, read_manifest
 
@@ -24,8 +23,6 @@ def compressed(folder: Path) -> str:
         f"{folder}: {format_size(size)} of weights, α = {alpha:.2f}, {bits} bits a weight",
         "  matrices: " + ", ".join(f"{n} at {b} bits" for b, n in sorted(widths.items())),
     ]
-    if manifest["kind"] == "decoder" and TOKENIZER not in manifest["assets"]:
-        lines.append("  no tokenizer: it takes token ids, and cannot chat")
     return "\n".join(lines + [f"  dense: {name} ({why})" for name, why in record["dense"].items()])
 
 

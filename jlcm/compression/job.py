@@ -170,6 +170,6 @@ def _tell_what_was_lost(record: Record) -> None:
 
 
 def format_duration(seconds: float) -> str:
-    if seconds < 90:
-        return "a minute"
+    if seconds < 150:
+        return f"{max(5, 5 * round(seconds / 5))} seconds"
     return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"

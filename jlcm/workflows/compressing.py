@@ -13,12 +13,14 @@ from jlcm.checkpoints.source import locate
 from jlcm.compression.decoders.job import DecoderJob
 from jlcm.compression.settings import Settings
 from jlcm.compression.shortage import reporting_shortage
-from jlcm.errors import JlcmWarning
+from jlcm.decoder.families import families
+from jlcm.errors import JlcmWarning, warn
 from jlcm.planning.decoders import decoder_subject
 from jlcm.planning.patterns import Patterns
 from jlcm.planning.planner import make_plan
 from jlcm.planning.request import Request
 from jlcm.planning.summary import require_fitting
+from jlcm.progress import say
 from jlcm.storage.atomic import require_vacant
 from jlcm.storage.folder import as_language_model
 from jlcm.storage.manifest import COMPRESSED, format_of
@@ -45,14 +47,30 @@ def compress_model(
         _refuse_before_download(model, request, patterns, layout)
     source = locate_original(model) if isinstance(model, str | os.PathLike) else model
     if not is_decoder(source):
+        _point_to_decoders(source)
         network = open_network(source, example, request.context, name=name_of(model))
         return compress_network(network, request, patterns, settings, calibration, output)
     checkpoint = open_checkpoint(source)
     config, tokenizer = checkpoint.config, TOKENIZER in checkpoint.assets
     subject = decoder_subject(checkpoint.name, config, tokenizer, request, patterns, layout)
     plan = require_fitting(make_plan(subject, request))
+    if isinstance(source, Path) and not tokenizer:
+        warn(
+            f"{checkpoint.name} has no tokenizer, so the result takes token ids and cannot chat; "
+            "to add one, put its tokenizer's files in the checkpoint's folder"
+        )
     job = DecoderJob(checkpoint, subject.budget, plan, settings, calibration)
     return as_language_model(job.run(output))
+
+
+def _point_to_decoders(module: Any) -> None:
+    """Most language models in memory are compressed as any module, as the first release did."""
+    model_type = getattr(getattr(module, "config", None), "model_type", None)
+    if isinstance(model_type, str) and model_type in families() and hasattr(module, "generate"):
+        say(
+            f"this {type(module).__name__} is compressed as a plain module; for a bundle that "
+            "chats, save it with its tokenizer and pass the folder"
+        )
 
 
 def _refuse_before_download(repo: str, request: Request, patterns: Patterns, layout: str) -> None:

@@ -136,10 +136,8 @@ def test_run_reports_json_from_a_process_without_torch(compressed):
 @pytest.mark.filterwarnings("ignore:.*has no tokenizer")
 def test_compress_says_when_the_result_has_no_tokenizer(checkpoint, tmp_path, cli):
     model = shutil.copytree(checkpoint, tmp_path / "in", ignore=lambda *_: ["tokenizer.json"])
-    output = cli("compress", model, "--alpha", 3, "--calibration", "none", "-o", tmp_path / "out")[
-        1
-    ]
-    assert "no tokenizer" in output
+    said = cli("compress", model, "--alpha", 3, "--calibration", "none", "-o", tmp_path / "out")
+    assert "".join(said[1:]).count("no tokenizer") == 1
 
 
 def test_a_seed_makes_sampling_repeatable(compressed, cli):

@@ -15,7 +15,7 @@ from jlcm.compression.efforts import EFFORTS
 from jlcm.decoder.config_reader import decoder_config
 from jlcm.errors import JlcmWarning
 from tests.devices import DeviceRuleError, second_device
-from tests.factories import raw_config, transformers_model
+from tests.factories import raw_config, transformers_model, write_checkpoint
 from tests.modules import correlated, error, perceptron, seasoned
 
 CPU, GB = torch.device("cpu"), 1 << 30
@@ -87,11 +87,10 @@ def test_the_simulated_device_enforces_its_rules(breach):
     [
         ({"calibration": "none"}, False),
         ({"effort": "fast"}, True),
-        ({"effort": "normal"}, False),
         ({"effort": "best", "calibration": torch.arange(2560).view(5, 512) ** 2 % 317}, False),
         (PAPER, False),
     ],
-    ids=["no data", "fast", "normal", "best", "paper"],
+    ids=["no data", "fast", "best", "paper"],
 )
 def test_a_language_model_obeys_a_second_device(options, packed_writer, one_block, monkeypatch):
     monkeypatch.setattr(self_written, "LARGEST_DENSE_WRITER", 0 if packed_writer else 10**9)
@@ -112,6 +111,15 @@ def test_a_module_obeys_a_second_device(options):
     model = on_second_device(Mixed().eval(), **{"calibration": ids[:16]} | options)
 
     assert error(model, Mixed().eval(), ids[16:]) < 0.1
+
+
+@pytest.mark.parametrize("family", ["gpt2", "gemma4", "lfm2", "qwen3.5"])
+def test_every_mechanism_writes_is_distilled_and_obeys_a_second_device(family, tmp_path):
+    original = write_checkpoint(tmp_path, family)
+
+    model = on_second_device(tmp_path, effort="normal")
+
+    assert error(model, original, torch.randint(320, (2, 64))) < 0.3
 
 
 @pytest.mark.parametrize("effort", EFFORTS)

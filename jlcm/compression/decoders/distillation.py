@@ -59,6 +59,16 @@ def apply_gains(weights: dict[str, Weight], gains: Changes) -> dict[str, Weight]
     return {name: revised(weight) for name, weight in weights.items()}
 
 
+def _by_row(palette: Palette, values: Tensor) -> Tensor:
+    """One for each row, from one for each of the palette's row scales."""
+    layout = palette.layout
+    return (
+        values
+        if layout.scale_per_row
+        else values.repeat_interleave(layout.group_rows)[: layout.rows]
+    )
+
+
 @dataclass
 class _StudentOps(TorchOps):
     """The compressed decoder, differentiable in the gains."""
@@ -76,19 +86,15 @@ class _StudentOps(TorchOps):
     def norm(self, norm: Norm, x: Tensor) -> Tensor:
         return super().norm(norm, x.float())
 
-    def _row_scale(self, palette: Palette) -> Tensor:
-        scale, layout = self.tuned(palette.row_scale), palette.layout
-        if layout.scale_per_row:
-            return scale
-        return scale.repeat_interleave(layout.group_rows)[: layout.rows]
-
     def embed(self, name: str, tokens: Tensor) -> Tensor:
-        table, rows = self.weights[f"{name}.weight"], self.codewords[f"{name}.weight"][tokens]
+        """The table stays packed: its gains are factors of whole rows and columns."""
+        table, rows = self.weights[f"{name}.weight"], super().embed(name, tokens)
         if not isinstance(table, Palette):
-            return rows.float()
-        rows = rows * self._row_scale(table)[tokens, None]
-        rows = mix(rows) if table.layout.mix else rows
-        return rows if table.column_scale is None else rows * self.tuned(table.column_scale)
+            return rows
+        gains = _by_row(table, self.gains[id(table.row_scale)])[tokens, None]
+        if table.column_scale is not None:
+            gains = gains + self.gains[id(table.column_scale)]
+        return rows * gains.exp()
 
     def project(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
         prepared, outputs = None, []
@@ -96,7 +102,9 @@ class _StudentOps(TorchOps):
             weight, matrix = self.weights[f"{name}.weight"], self.codewords[f"{name}.weight"]
             if isinstance(weight, Palette):
                 prepared = self._prepare(weight, x) if prepared is None else prepared
-                y = functional.linear(prepared, matrix) * self._row_scale(weight)
+                y = functional.linear(prepared, matrix) * _by_row(
+                    weight, self.tuned(weight.row_scale)
+                )
             else:
                 y = functional.linear(fast(x), matrix).float()
             outputs.append(
@@ -171,10 +179,10 @@ class DecoderStudent:
         teacher = teacher_states(config, original, windows, device)
         teacher_head = fast(original[f"{config.head}.weight"].to(device))
         ops = _StudentOps(config, compressed)
-        for name, weight in compressed.items():
-            if len(weight.shape) == 2:
-                matrix = weight.codewords() if isinstance(weight, Palette) else weight
-                ops.codewords[name] = fast(matrix.to(device))
+        for name in {f"{layer}.weight" for layer in (*config.linears, config.head)}:
+            weight = compressed[name]
+            matrix = weight.codewords() if isinstance(weight, Palette) else weight
+            ops.codewords[name] = fast(matrix.to(device))
         return ops, teacher, teacher_head
 
     def backpropagate(self, changes: Changes, step: int) -> None:

@@ -28,8 +28,10 @@ from jlcm.compression.decoders.sequential import Calibrator
 from jlcm.compression.decoders.survey import Survey, run_survey
 from jlcm.compression.decoders.windows import Windows, pad_windows
 from jlcm.compression.distillation import Changes, distil
+from jlcm.compression.efforts import Effort
 from jlcm.compression.job import Cost, Job, Source
 from jlcm.compression.settings import Settings
+from jlcm.compression.timing import SolverClock
 from jlcm.palette.palette import Weight
 from jlcm.planning.allocation import Budget, allocate
 from jlcm.planning.decoder_budget import typical_sensitivity
@@ -76,21 +78,19 @@ class DecoderJob(Job):
         """Take what is wanted of the user's text, and settle how much the model is to write."""
         tokens = self.effort.tokens
         if calibration is None:
-            self.writing = plan_writing(self.config, tokens, self._held_out_tokens, self.device)
+            self.writing = plan_writing(
+                self.config, tokens, self.effort.held_out_tokens, self.device
+            )
             return
         # A run that streams must not hold the whole model just to write.
         mixed = self.effort.distillation_tokens and writes_cheaply(self.config, self.device)
         tokens = tokens * _GIVEN_PER_WRITTEN // (_GIVEN_PER_WRITTEN + 1) if mixed else tokens
         text = calibration_windows(calibration, self.checkpoint)
-        self.given, self.held_out = text.divide(tokens, self._held_out_tokens)
+        self.given, self.held_out = text.divide(tokens, self.effort.held_out_tokens)
         if len(self.given) < len(text):
             say(f"fitting {self.given.count:,} evenly spaced tokens of the {text.count:,} given")
         if mixed and (own := len(self.given) // _GIVEN_PER_WRITTEN * text.tokens.shape[1]):
             self.writing = plan_writing(self.config, own, 0, self.device)
-
-    @property
-    def _held_out_tokens(self) -> int:
-        return self.effort.held_out_tokens if self.effort.distillation_tokens else 0
 
     def _describe(self) -> Source:
         text = "none" if self.data_free else "self-written" if self.given is None else "given"
@@ -118,13 +118,21 @@ class DecoderJob(Job):
             held = self.writing.memory
         if self.effort.distillation_tokens:
             held = max(held, cost.distillation_bytes(config, self.effort, self.device))
-        seconds = cost.expected_seconds(
-            config,
-            effort,
-            self.writing.rows * self.writing.length if self.writing else 0,
-            self.device,
-        )
+        solver = SolverClock(self.budget, self.plan.alpha, self.settings.method, self.device)
+        held_out = 0 if self.held_out is None else self.held_out.tokens.numel()
+        if self.writing is not None:
+            held_out += self.writing.held_out_rows * self.writing.length
+        clock = cost.DecoderClock(config, self.checkpoint, solver)
+        seconds = clock.total(effort and self._within_text(effort), self.writing, held_out)
         return Cost(seconds, held, disk)
+
+    def _within_text(self, effort: Effort) -> Effort:
+        """The effort as it will be spent, where there is less text than it asks for."""
+        tokens = 0 if self.given is None else self.given.tokens.numel()
+        if self.writing is not None:
+            tokens += self.writing.fitted_rows * self.writing.length
+        steps = ("survey_tokens", "calibration_tokens", "distillation_tokens")
+        return replace(effort, **{step: min(tokens, getattr(effort, step)) for step in steps})
 
     def fit(self, journal: Journal) -> None:
         self.windows = self.given

@@ -1,16 +1,17 @@
 """Calibration text that the model writes itself, so that the user needs no data set."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import cycle, product
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from jlcm.assets import TOKENIZER, stop_ids
 from jlcm.compression.arithmetic import FastOps, draw, fast_dtype
 from jlcm.compression.capacity import OVERHEAD, usable_memory
 from jlcm.compression.decoders.blocks import BlockFitter
+from jlcm.compression.decoders.prompts import Prompter, spoken_languages
 from jlcm.compression.decoders.windows import Windows, pad_windows
 from jlcm.decoder import forward
 from jlcm.decoder.config import DecoderConfig
@@ -20,7 +21,7 @@ from jlcm.errors import InputError
 from jlcm.palette.palette import Palette, Weight
 from jlcm.planning.allocation import Budget
 from jlcm.planning.units import format_size
-from jlcm.progress import track
+from jlcm.progress import say, track
 from jlcm.storage.record import Record
 from jlcm.tokenizing.tokenizer import Tokenizer
 
@@ -32,34 +33,6 @@ _PACKED_BITS = 4
 _LEAST_SEQUENCES, _MOST_SEQUENCES = 16, 128
 _LOGIT_BYTES = 16  # For each token of the vocabulary, while one is drawn.
 _TEMPERATURE = 0.9
-_PROMPTED_PER_FREE = 2  # A free text starts from a random token, and so may be about anything.
-
-_TOPICS = (
-    "volcanoes", "the Roman Empire", "cooking rice", "a job interview", "prime numbers",
-    "football", "the human heart", "a lost dog", "electric cars", "jazz", "saving money",
-    "the Moon", "sorting a list in Python", "a trip to Japan", "elections", "rainforests",
-    "learning Spanish", "a famous painter", "vaccines", "fractions", "an old castle",
-    "the internet", "a birthday party",
-)  # fmt: skip
-_HELD_OUT_TOPICS = ("bees", "chess", "building a bridge", "the Nile", "sleep", "a used bicycle")
-_REQUESTS = (
-    "Tell me about {}.",
-    "Write a short story about {}.",
-    "Give me three tips on {}.",
-    "What do people often get wrong about {}?",
-    "Write an email to a friend about {}.",
-    "Explain {} to a child, step by step.",
-    "Ask one question about {}, then answer it.",
-)
-_OPENINGS = (
-    "The history of {}",
-    "In 1987, a book about {}",
-    "Question: What is known about {}?\nAnswer:",
-    "Yesterday I was thinking about {} when",
-    "A new report on {}",
-    '"I know nothing about {}," she said.',
-    "# Notes on {}\n\n```python\n",
-)
 
 
 @dataclass
@@ -69,33 +42,6 @@ class _WritingOps(FastOps):
     def multiply(self, name: str, x: Tensor) -> Tensor:
         weight = self.weights[f"{name}.weight"]
         return weight.linear(x) if isinstance(weight, Palette) else super().multiply(name, x)
-
-
-def _prompts(
-    config: DecoderConfig,
-    assets: Mapping[str, bytes],
-    topics: Sequence[str],
-    random: torch.Generator,
-) -> Iterator[list[int]]:
-    """Endless openings: requests in the chat format if there is one, prose, code and free text."""
-
-    def free(count: int) -> list[int]:
-        return torch.randint(config.vocab_size, (count,), generator=random).tolist()
-
-    if TOKENIZER not in assets:
-        while True:
-            yield free(2)
-    tokenizer = Tokenizer(assets)
-    prompts = [tokenizer.encode(text.format(topic)) for text, topic in product(_OPENINGS, topics)]
-    if tokenizer.chat_template is not None:
-        prompts += [
-            tokenizer.encode_sample(text.format(topic))
-            for text, topic in product(_REQUESTS, topics)
-        ]
-    opening = tokenizer.encode("")[:1]
-    prompts += [opening + free(1) for _ in range(len(prompts) // _PROMPTED_PER_FREE)]
-    for number in cycle(torch.randperm(len(prompts), generator=random).tolist()):
-        yield [min(token, config.vocab_size - 1) for token in prompts[number]]
 
 
 @dataclass(frozen=True)
@@ -195,12 +141,21 @@ class Writer:
         self._random = torch.Generator().manual_seed(seed)
         self._stops = set(stop_ids(assets))
         self._sequences, self._length = writing.sequences, writing.length
-        fitted, other = (
-            _prompts(config, assets, x, self._random) for x in (_TOPICS, _HELD_OUT_TOPICS)
-        )
+        tokenizer = Tokenizer(assets) if TOKENIZER in assets else None
+        self.languages = {}
+        if tokenizer is not None:
+            self.languages = spoken_languages(tokenizer, self._surprise, config.max_context)
+        prompter = Prompter(tokenizer, self.languages, config.vocab_size, self._random)
+        fitted, other = prompter.prompts(held_out=False), prompter.prompts(held_out=True)
         self._prompts = [fitted] * writing.fitted_rows + [other] * writing.held_out_rows
         self._rows: list[list[int]] = []
         self.steps = [*range(self._length - 1)] * writing.batches  # The position read by each.
+
+    def _surprise(self, text: list[int]) -> float:
+        ops, config = self._ops, self._ops.config
+        tokens = torch.tensor(text, device=self._device).clamp_max(config.vocab_size - 1)
+        logits = forward.head(ops, config, forward.trunk(ops, config, tokens[None, :-1]))[0]
+        return float(functional.cross_entropy(logits.float(), tokens[1:], reduction="sum"))
 
     def advance(self, position: int) -> None:
         ops, config = self._ops, self._ops.config
@@ -218,6 +173,8 @@ class Writer:
                 row += [token, *next(own)] if token in self._stops else [token]
 
     def write(self) -> Windows:
+        if self.languages:
+            say(f"the model speaks {', '.join(self.languages)}, and writes its own text")
         for position in track(self.steps, "writing calibration text"):
             self.advance(position)
         return pad_windows([row[: self._length] for row in self._rows])

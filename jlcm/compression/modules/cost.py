@@ -1,17 +1,21 @@
 """The time and memory that compressing a module will take, known before it starts."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import nn
 
 from jlcm.compression.capacity import OVERHEAD, usable_memory
-from jlcm.compression.decoders.cost import _DATA_FREE_COST, _operations_per_second
-from jlcm.compression.efforts import Effort
-from jlcm.compression.job import Cost
+from jlcm.compression.efforts import HELD_OUT_SHARE, Effort
 from jlcm.compression.modules.batches import Call
+from jlcm.compression.modules.patches import samples_wanted
 from jlcm.compression.modules.study import Study
+from jlcm.compression.modules.watching import owner_of
+from jlcm.compression.timing import TINY, TINY_SECONDS, SolverClock, seconds_of, speeds
 
+_STEP = 4  # Forward passes that take as long as one step of distillation.
 _LIVE_COPIES = 2  # The original and the compressed module are run side by side.
 _BACKWARD_COPIES = 10  # Of a call's live activations, which a backward pass holds about.
 
@@ -34,21 +38,60 @@ def affordable_live_bytes(module: nn.Module, effort: Effort, device: torch.devic
     return min(effort.live_bytes, max(room, usable // 8) // _LIVE_COPIES)
 
 
-def module_cost(
-    study: Study, calls: Sequence[Call], rounds: int, passes: int, device: torch.device
-) -> Cost:
-    matrices, scale = study.budget.matrices, in_first_calls(calls)
-    operations = float(_DATA_FREE_COST * sum(m.rows * m.columns for m in matrices))
-    if calls:
-        seen = inputs_seen(study, calls)
-        products = sum(seen[m.name] * m.rows * m.columns for m in matrices)
-        solver = sum((12 + 6 * rounds) * m.rows * m.columns**2 + m.columns**3 for m in matrices)
-        operations += 10 * products * (4 + 3 * passes) + 6 * solver
-    memory = _held_bytes(study.budget.parameters) + int(
-        _LIVE_COPIES * scale * study.trace.peak_bytes
-    )
-    memory = max(memory, distillation_bytes(study) if passes else 0)
-    return Cost(operations / _operations_per_second(device), memory)
+def calibration_bytes(study: Study, calls: Sequence[Call]) -> int:
+    live = in_first_calls(calls) * study.trace.peak_bytes
+    return _held_bytes(study.budget.parameters) + int(_LIVE_COPIES * live)
+
+
+@dataclass
+class ModuleClock:
+    """Seconds for each step, from a timing of the first call and counts of the other work.
+
+    The numbers of element-wise passes were fitted to profiles.
+    """
+
+    study: Study
+    calls: Sequence[Call]
+    solver: SolverClock
+
+    def total(self, surveys: bool, rounds: int, passes: int) -> float:
+        tiny = self.study.budget.parameters < TINY
+        if not self.calls:
+            return TINY_SECONDS if tiny else self.solver.data_free(self.study.budget.matrices)
+        # A survey runs half of the calls forward, and the others forward and back.
+        running = (2 * surveys + 2 + 4 / HELD_OUT_SHARE) * self.forward
+        if tiny:
+            return TINY_SECONDS + running + _STEP * passes * self.forward
+        survey = self.survey() if surveys else 0
+        return running + survey + self.fitting(rounds) + self.distillation(passes)
+
+    @cached_property
+    def forward(self) -> float:
+        """For all the calls."""
+        first = seconds_of(lambda: self.calls[0](self.study.module), self.solver.device)
+        return first * in_first_calls(self.calls)
+
+    def survey(self) -> float:
+        weighing = len(self.calls) / 2 * self._passes(12 * self.study.budget.parameters)
+        return self.fitting(rounds=0, share=0.5) + weighing
+
+    def fitting(self, rounds: int, share: float = 1.0) -> float:
+        """On that share of the samples."""
+        seen, solver = inputs_seen(self.study, self.calls), self.solver
+        seconds = solver.calibrated(self.study.budget.matrices, rounds)
+        for matrix in self.study.budget.matrices:
+            groups = getattr(owner_of(self.study.module, matrix.name), "groups", 1)
+            samples = share * min(seen[matrix.name], samples_wanted(matrix.columns, groups))
+            each = 2 * matrix.columns * speeds(solver.device).fast + self._passes(55)
+            seconds += samples * groups * matrix.columns * each + solver.factoring(matrix.columns)
+        return seconds
+
+    def distillation(self, passes: int) -> float:
+        scaling = len(self.calls) * self._passes(10 * self.study.budget.parameters)
+        return self.forward + passes * (_STEP * self.forward + scaling) if passes else 0
+
+    def _passes(self, elements: float) -> float:
+        return elements * speeds(self.solver.device).element
 
 
 def in_first_calls(calls: Sequence[Call]) -> float:

@@ -14,7 +14,12 @@ from jlcm.compression.job import Cost, Job, Source
 from jlcm.compression.method import Method
 from jlcm.compression.modules.batches import Calibration, Call, hold_out
 from jlcm.compression.modules.comparing import compare_modules
-from jlcm.compression.modules.cost import distillation_bytes, inputs_seen, module_cost
+from jlcm.compression.modules.cost import (
+    ModuleClock,
+    calibration_bytes,
+    distillation_bytes,
+    inputs_seen,
+)
 from jlcm.compression.modules.fitting import Fitter, matrix_of, used_once
 from jlcm.compression.modules.gradients import pooled_samples
 from jlcm.compression.modules.sensitivity import measure_sensitivity, sensitivity_by_size
@@ -23,6 +28,7 @@ from jlcm.compression.modules.tuning import ModuleStudent, Tunable
 from jlcm.compression.settings import Settings
 from jlcm.compression.shortage import optional_step
 from jlcm.compression.solvers.clustering import describe_rows, order_rows
+from jlcm.compression.timing import SolverClock
 from jlcm.errors import warn
 from jlcm.palette.layers import weights_of
 from jlcm.palette.palette import Weight
@@ -59,7 +65,18 @@ class ModuleJob(Job):
         }
 
     def cost(self) -> Cost:
-        return module_cost(self.study, self.calls, self.effort.rounds, self.passes, self.device)
+        study, calls = self.study, self.calls
+        solver = SolverClock(self.budget, self.plan.alpha, self.settings.method, self.device)
+        seconds = ModuleClock(study, calls, solver).total(
+            self._surveys, self.effort.rounds, self.passes
+        )
+        held = max(calibration_bytes(study, calls), distillation_bytes(study) if self.passes else 0)
+        return Cost(seconds, held)
+
+    @property
+    def _surveys(self) -> bool:
+        pinned = all(matrix.pinned_bits for matrix in self.budget.matrices)
+        return bool(self.calls) and not (self.short or pinned)
 
     def fit(self, journal: Journal) -> None:
         study, calls, method = self.study, self.calls, self.settings.method
@@ -86,7 +103,7 @@ class ModuleJob(Job):
             found = measure_sensitivity(self.study, self.calls, pooled, self.settings.method)
             return {name: torch.tensor(x, dtype=torch.float64) for name, x in found.items()}
 
-        if not self.calls or self.short or all(m.pinned_bits for m in self.budget.matrices):
+        if not self._surveys:
             return sensitivity_by_size(self.study)
         return {name: float(x) for name, x in journal.memo("survey", survey).items()}
 

@@ -139,6 +139,7 @@ def test_with_no_calibration_the_model_writes_its_own(
     model = jlcm.compress(checkpoint, alpha=4, effort="fast")
 
     assert model.compression.settings["calibration"] == "self-written"
+    assert model.compression.comparison["count"] == 4096 // 8
     data_free = jlcm.compress(checkpoint, alpha=4, calibration="none")
     assert divergence(original, model) < divergence(original, data_free)
 

@@ -1,0 +1,97 @@
+"""What a model is asked to write: English, code, and the other languages that it speaks."""
+
+import tomllib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from itertools import cycle, product
+
+import torch
+
+from jlcm.tokenizing.tokenizer import Tokenizer
+
+ENGLISH, CODE = "English", "code"
+# Times the surprise at the language that the model knows best, for a passage of the same meaning.
+# Small multilingual models measure 1.3 to 1.9, and small English ones 2.3 and more.
+_MOST_SURPRISE = 2.0
+_MOST_TOKENS = 5  # Times English's. A language that is spelled out at such length is not tried.
+_TURNS = (ENGLISH, None, ENGLISH, CODE, ENGLISH, None, ENGLISH, None)  # None is another language.
+_PROMPTED_PER_FREE = 2  # A free text starts from a random token, and so may be about anything.
+
+Tokens = list[int]
+
+
+@dataclass(frozen=True)
+class Language:
+    """An entry of languages.toml, whose first lines say what these are."""
+
+    probe: str
+    openings: Sequence[str]
+    requests: Sequence[str]
+    topics: Sequence[str] = ()
+    held_out_topics: Sequence[str] = ()
+
+    def texts(self, templates: Sequence[str], held_out: bool) -> Sequence[str]:
+        if not self.topics:
+            return templates[-1:] if held_out else templates[:-1]
+        topics = self.held_out_topics if held_out else self.topics
+        return [template.format(topic) for template, topic in product(templates, topics)]
+
+
+def read_languages() -> dict[str, Language]:
+    text = files(__package__).joinpath("languages.toml").read_text(encoding="utf-8")
+    return {name: Language(**entry) for name, entry in tomllib.loads(text).items()}
+
+
+def spoken_languages(
+    tokenizer: Tokenizer, surprise: Callable[[Tokens], float], context: int
+) -> dict[str, Language]:
+    """Those that the model predicts about as well as its best. `surprise` is a text's, in nats.
+
+    A tokenizer alone cannot tell: any that falls back on bytes spells every language.
+    """
+    languages = read_languages()
+    probes = {name: tokenizer.encode_prompt(f"\n{x.probe}") for name, x in languages.items()}
+    if not 1 < len(probes[ENGLISH]) <= context:
+        return {ENGLISH: languages[ENGLISH]}
+    longest = min(context, _MOST_TOKENS * len(probes[ENGLISH]))
+    nats = {name: surprise(x) for name, x in probes.items() if 1 < len(x) <= longest}
+    best = min((name for name in nats if name != CODE), key=nats.__getitem__)
+    return {x: languages[x] for x in nats if x == best or nats[x] <= _MOST_SURPRISE * nats[best]}
+
+
+@dataclass
+class Prompter:
+    tokenizer: Tokenizer | None
+    languages: dict[str, Language]
+    vocab_size: int
+    random: torch.Generator
+
+    def prompts(self, held_out: bool) -> Iterator[Tokens]:
+        """Endless openings. The kinds take turns, and English takes those that none else does."""
+        if (tokenizer := self.tokenizer) is None:
+            while True:
+                yield self._free(2)
+        streams = {name: self._in_language(tokenizer, name, held_out) for name in self.languages}
+        others = cycle([name for name in streams if name not in (ENGLISH, CODE)] or [ENGLISH])
+        for turn in cycle(_TURNS):
+            if turn == CODE and CODE not in streams:
+                turn = ENGLISH
+            prompt = next(streams[turn if turn in streams else next(others)])
+            yield [min(token, self.vocab_size - 1) for token in prompt]
+
+    def _free(self, count: int) -> Tokens:
+        return torch.randint(self.vocab_size, (count,), generator=self.random).tolist()
+
+    def _in_language(self, tokenizer: Tokenizer, name: str, held_out: bool) -> Iterator[Tokens]:
+        """Prose, requests in the chat format if there is one, and with English free text."""
+        language = self.languages[name]
+        prompts = [*map(tokenizer.encode_prompt, language.texts(language.openings, held_out))]
+        if tokenizer.chat_template is not None:
+            prompts += map(tokenizer.encode_sample, language.texts(language.requests, held_out))
+        if name == ENGLISH:
+            opening, count = tokenizer.encode_prompt(""), len(prompts) // _PROMPTED_PER_FREE
+            # Even ids start fitted text and odd ones held-out text, so that no start is shared.
+            prompts += [[*opening, self._free(1)[0] // 2 * 2 + held_out] for _ in range(count)]
+        for number in cycle(torch.randperm(len(prompts), generator=self.random).tolist()):
+            yield prompts[number]
