@@ -1,6 +1,7 @@
 """Tiny models for tests. Their palettes are random, so no solver has to run."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import tokenizers
@@ -12,7 +13,7 @@ from jlcm.checkpoints.matching import origins_of
 from jlcm.decoder.config_reader import find_family
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.palette.layers import install, to_matrix
-from jlcm.palette.layout import Layout
+from jlcm.palette.layout import TRELLIS_COLUMNS, TRELLIS_WIDTHS, Layout, Range
 from jlcm.palette.packing import pack
 from jlcm.palette.palette import Palette
 from jlcm.storage.folder import remember
@@ -88,6 +89,7 @@ CHAT_TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}{{ m.role }}: {{ m.content }}{{ eos_token }}"
     "{% endfor %}{% if add_generation_prompt %}assistant:{% endif %}"
 )
+RANGES = (Range(64, 6, 16), Range(100, 2, 32, True), Range(200, 3, 7, True), Range(300, 5, 20))
 
 
 @cache
@@ -121,6 +123,10 @@ def raw_config(family="llama3.2", **overrides):
 
 def random_palette(layout, column_scale=None):
     """Weights of about 1/√columns, drawn from torch's global generator."""
+    if layout.ranges:
+        first, *later = (part for _, part in layout.parts())
+        first = random_palette(first, column_scale)
+        return Palette.joined([first, *(random_palette(x, first.column_scale) for x in later)])
     specs = layout.tensors()
     tensors = {
         "indices": pack(torch.randint(1 << layout.bits, layout.shape), layout.bits),
@@ -136,8 +142,13 @@ def random_palette(layout, column_scale=None):
     return Palette(layout, **tensors)
 
 
-def packed_decoder(family="llama3.2", widths=(4, 3, 2, 6, 8, 5, 1, 7), group_rows=8, **overrides):
-    """A compressed language model whose layers take `widths` in turn, and every kind of scale."""
+def packed_decoder(
+    family="llama3.2", widths=(4, 3, 2, 6, 8, 5, 1, 7), group_rows=8, plain=True, **overrides
+):
+    """A compressed language model whose layers take `widths` in turn, and every kind of scale.
+
+    Unless it is `plain`, it has a trellis wherever it can, and ranges in its embedding and head.
+    """
     torch.manual_seed(0)
     assets = tokenizer_assets() | {
         "config.json": json.dumps(raw_config(family, **overrides)).encode()
@@ -167,6 +178,10 @@ def packed_decoder(family="llama3.2", widths=(4, 3, 2, 6, 8, 5, 1, 7), group_row
                 column_scales=columns if number % 5 != 4 else 0,
                 mix=number % 3 != 2,
             )
+            if not plain:
+                vocabulary = name in ("model.embed_tokens", config.head)
+                trellis = layout.bits in TRELLIS_WIDTHS and columns >= TRELLIS_COLUMNS
+                layout = replace(layout, trellis=trellis, ranges=RANGES if vocabulary else ())
             weights[f"{name}.weight"] = palette = random_palette(layout, shared)
             shared, count = palette.column_scale, count + 1
     return remember(LanguageModel(config, weights, assets), Record("tiny", config.parameters, 4.0))

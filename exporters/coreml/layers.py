@@ -55,13 +55,14 @@ class Palettes:
         pieces = cut(table, self.form, start, stop)
         return join([mb.linear(x=x, weight=self.weight(piece)) for piece in pieces], -1)
 
-    def rows(self, table: Table, ids: Var) -> Var:
-        """P[ids], for ids of rank 1, without joining the pieces."""
-        pieces = cut(table, self.form)
+    def rows(self, tables: Table | Sequence[Table], ids: Var) -> Var:
+        """P[ids], for ids of rank 1 and one table or a stack, without joining the pieces."""
+        stack = [tables] if isinstance(tables, Table) else tables
+        pieces = [piece for table in stack for piece in cut(table, self.form)]
         if len(pieces) == 1:
             return mb.gather(x=self.weight(pieces[0]), indices=ids, axis=0)
         # Every piece offers a row for each id, and the piece that holds the id is chosen.
-        starts = np.array([piece.start for piece in pieces], np.int32)
+        starts = np.cumsum([0, *(piece.rows for piece in pieces[:-1])], dtype=np.int32)
         passed = mb.greater_equal(x=mb.expand_dims(x=ids, axes=[1]), y=starts[None, 1:])
         holder = mb.reduce_sum(x=mb.cast(x=passed, dtype="int32"), axes=[1])
         within = mb.sub(x=ids, y=mb.gather(x=starts, indices=holder))

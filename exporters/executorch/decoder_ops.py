@@ -1,6 +1,7 @@
 """The decoder's operations as ExecuTorch calls. Values are [tokens, width]: there is no batch."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -106,32 +107,54 @@ class DecoderOps(ABC):
     def mul(self, x: Tensor, y: Tensor | float) -> Tensor:
         return self.m.op(aten.mul.Tensor, x, y)
 
+    def _scaled_rows(self, palette: Palette, ids: Tensor) -> Tensor:
+        m, layout = self.m, palette.layout
+        scaled = ids if layout.scale_per_row else stock.groups_of(m, ids, layout.group_rows)
+        scale = m.cast(m.op(aten.embedding.default, palette.row_scale[:, None], scaled))
+        return self.mul(self.lowering.rows(m, palette.table, ids), scale)
+
     def embed(self, name: str, tokens: Tensor) -> Tensor:
         m, weight = self.m, self.weights[f"{name}.weight"]
         if not isinstance(weight, Palette):
             return m.cast(m.op(aten.embedding.default, weight, tokens))
-        layout = weight.layout
-        scaled = tokens if layout.scale_per_row else stock.groups_of(m, tokens, layout.group_rows)
-        scale = m.cast(m.op(aten.embedding.default, weight.row_scale[:, None], scaled))
-        x = self.mul(self.lowering.rows(m, weight.table, tokens), scale)
-        x = stock.mixed(m, x) if layout.mix else x
+        # Each range offers a row for every id. An id outside the table is left to fail.
+        (*earlier, last), ids, offers = weight.parts(), tokens, []
+        for part in earlier:
+            rows = part.layout.rows
+            found = self._scaled_rows(part, m.op(aten.clamp.default, ids, None, rows - 1))
+            offers.append((m.view(m.op(aten.lt.Scalar, ids, rows), -1, 1), found))
+            ids = m.op(aten.clamp.default, m.op(aten.add.Tensor, ids, -rows), 0)
+        x = self._scaled_rows(last, ids)
+        for holds, found in reversed(offers):
+            x = m.op(aten.where.self, holds, found, x)
+        x = stock.mixed(m, x) if weight.layout.mix else x
         return x if weight.column_scale is None else self.mul(x, m.cast(weight.column_scale))
 
     def project(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
         weights = {name: self.weights[f"{name}.weight"] for name in names}
-        palettes = [(name, w) for name, w in weights.items() if isinstance(w, Palette)]
-        found: dict[str, Tensor] = {}
-        for start in range(0, len(palettes), MAX_PALETTES):
-            some, first = dict(palettes[start : start + MAX_PALETTES]), palettes[0][1]
-            layers = [(palette.table, palette.row_scale) for palette in some.values()]
-            outputs = self.lowering.project(self.m, x, layers, first.column_scale, first.layout.mix)
-            found |= zip(some, outputs, strict=True)
+        found = self._apply_palettes(
+            {n: w for n, w in weights.items() if isinstance(w, Palette)}, x
+        )
         for name, weight in weights.items():
             if isinstance(weight, Tensor):
                 found[name] = stock.dense_product(self.m, x, weight)
             if f"{name}.bias" in self.weights:
                 found[name] = self.add(found[name], self.m.cast(self.vector(f"{name}.bias")))
         return [found[name] for name in names]
+
+    def _apply_palettes(self, palettes: Mapping[str, Palette], x: Tensor) -> dict[str, Tensor]:
+        m, pieces = self.m, defaultdict(list)
+        calls = [(name, part) for name, palette in palettes.items() for part in palette.parts()]
+        for start in range(0, len(calls), MAX_PALETTES):
+            names, parts = zip(*calls[start : start + MAX_PALETTES], strict=True)
+            layers = [(part.table, part.row_scale) for part in parts]
+            ys = self.lowering.project(m, x, layers, parts[0].column_scale, parts[0].layout.mix)
+            for name, y in zip(names, ys, strict=True):
+                pieces[name].append(y)
+        return {
+            name: ys[0] if len(ys) == 1 else m.op(aten.cat.default, ys, 1)
+            for name, ys in pieces.items()
+        }
 
     def vector(self, name: str) -> Tensor:
         """A norm's weight or a bias, in fp16 or float32."""

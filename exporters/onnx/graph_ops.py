@@ -1,7 +1,8 @@
 """The decoder's operations as ONNX nodes."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.decoder.layers import Activation, Convolution, DeltaRule, Norm
 from jlcm.kernels import MAX_PALETTES
+from jlcm.palette.layout import Layout, part_name
 from jlcm.palette.palette import Palette
 from jlcm.storage.shards import narrowest
 
@@ -23,6 +25,13 @@ _ACTIVATIONS: dict[Activation, tuple[str, dict[str, Any]]] = {
     "gelu": ("Gelu", {"approximate": "tanh"}),
     "sigmoid": ("Sigmoid", {}),
 }
+
+
+class _Part(NamedTuple):
+    """A palette of one width, and the edge of each of its tensors."""
+
+    layout: Layout
+    edges: dict[str, str]
 
 
 class GraphOps:
@@ -52,27 +61,46 @@ class GraphOps:
         self.graph.shapes.append(typed(y, "float32", ["batch_size", self.tokens_axis, width]))
         self._widths[y] = width
 
-    def _store(self, layer: str, palette: Palette) -> dict[str, str]:
-        tensors = palette.tensors().items()
-        return {part: self.graph.store(f"{layer}.weight.{part}", x) for part, x in tensors}
+    def _store(self, layer: str, palette: Palette) -> list[_Part]:
+        return [
+            _Part(
+                part.layout,
+                {
+                    key: self.graph.store(f"{layer}.weight.{part_name(key, number)}", tensor)
+                    for key, tensor in part.tensors().items()
+                },
+            )
+            for number, part in enumerate(palette.parts())
+        ]
+
+    def _scaled_rows(self, part: _Part, ids: str) -> str:
+        g, (layout, edges) = self.graph, part
+        sizes = [g.constant([size]) for size in (layout.columns, layout.bits, layout.group_rows)]
+        x = g.op("jlcm.Rows", ids, edges["indices"], edges["codebook"], *sizes)
+        scale_ids = ids if layout.scale_per_row else g.op("Div", ids, sizes[-1])
+        scale = g.cast(g.op("Gather", edges["row_scale"], scale_ids), "float32")
+        return g.op("Mul", x, g.op("Unsqueeze", scale, g.constant([1])))
 
     def embed(self, name: str, tokens: str) -> str:
         g, table = self.graph, self.weights[f"{name}.weight"]
         if not isinstance(table, Palette):
             return g.cast(g.op("Gather", g.store(f"{name}.weight", table), tokens), "float32")
-        layout, parts = table.layout, self._store(name, table)
-        ids = g.op("Reshape", tokens, g.constant([-1]))
-        columns, bits, group_rows = (
-            g.constant([size]) for size in (layout.columns, layout.bits, layout.group_rows)
-        )
-        x = g.op("jlcm.Rows", ids, parts["indices"], parts["codebook"], columns, bits, group_rows)
-        scale_ids = ids if layout.scale_per_row else g.op("Div", ids, group_rows)
-        scale = g.cast(g.op("Gather", parts["row_scale"], scale_ids), "float32")
-        x = g.op("Mul", x, g.op("Unsqueeze", scale, g.constant([1])))
+        layout, (*earlier, last) = table.layout, self._store(name, table)
+        ids, columns = g.op("Reshape", tokens, g.constant([-1])), g.constant([layout.columns])
+        # Each range offers a row for every id. An id beyond the last range is left to fail.
+        offers = []
+        for part in earlier:
+            rows = g.constant([part.layout.rows])
+            found = self._scaled_rows(part, g.op("Min", ids, g.constant([part.layout.rows - 1])))
+            offers.append((g.op("Unsqueeze", g.op("Less", ids, rows), g.constant([1])), found))
+            ids = g.op("Max", g.op("Sub", ids, rows), g.constant([0]))
+        x = self._scaled_rows(last, ids)
+        for holds, found in reversed(offers):
+            x = g.op("Where", holds, found, x)
         if layout.mix:
             x = g.op("jlcm.Mix", x, columns)
         if layout.column_scales:
-            x = g.op("Mul", x, g.cast(parts["column_scale"], "float32"))
+            x = g.op("Mul", x, g.cast(last.edges["column_scale"], "float32"))
         return g.op("Reshape", x, g.op("Concat", g.op("Shape", tokens), columns, axis=0))
 
     def positions(self, tokens: str) -> str:
@@ -95,10 +123,9 @@ class GraphOps:
 
     def project(self, names: Sequence[str], x: str) -> list[str]:
         weights, x = {name: self.weights[f"{name}.weight"] for name in names}, self.settle(x)
-        palettes = [(name, w) for name, w in weights.items() if isinstance(w, Palette)]
-        packed: dict[str, str] = {}
-        for start in range(0, len(palettes), MAX_PALETTES):
-            packed |= self._apply_palettes(dict(palettes[start : start + MAX_PALETTES]), x)
+        packed = self._apply_palettes(
+            {n: w for n, w in weights.items() if isinstance(w, Palette)}, x
+        )
         outputs = []
         for name, weight in weights.items():
             y = packed[name] if isinstance(weight, Palette) else self._apply_dense(name, weight, x)
@@ -110,21 +137,29 @@ class GraphOps:
         return outputs
 
     def _apply_palettes(self, palettes: dict[str, Palette], x: str) -> dict[str, str]:
-        g, layouts = self.graph, [palette.layout for palette in palettes.values()]
-        (first, leader), *_ = palettes.items()
-        inputs = [x, self._store(first, leader).get("column_scale") or g.constant([], "float16")]
+        g, calls, pieces = self.graph, [], defaultdict(list)
         for name, palette in palettes.items():
-            parts = ("indices", "codebook", "row_scale")
-            inputs += [g.store(f"{name}.weight.{part}", getattr(palette, part)) for part in parts]
-        attributes = linear_attributes(
-            leader.layout.columns,
-            leader.layout.mix,
-            [layout.bits for layout in layouts],
-            [layout.group_rows for layout in layouts],
-        )
-        outputs = {name: g.fresh(name.rpartition(".")[2]) for name in palettes}
-        g.add(f"jlcm.{KERNEL_OPS[len(palettes) - 1]}", inputs, [*outputs.values()], **attributes)
-        return outputs
+            for part in self._store(name, palette):
+                pieces[name].append(y := g.fresh(name.rpartition(".")[2]))
+                calls.append((part, y))
+                if palette.layout.ranges:
+                    self._declare(y, part.layout.rows)
+        for start in range(0, len(calls), MAX_PALETTES):
+            parts, outputs = zip(*calls[start : start + MAX_PALETTES], strict=True)
+            layouts = [part.layout for part in parts]
+            inputs = [x, parts[0].edges.get("column_scale") or g.constant([], "float16")]
+            inputs += [p.edges[key] for p in parts for key in ("indices", "codebook", "row_scale")]
+            attributes = linear_attributes(
+                layouts[0].columns,
+                layouts[0].mix,
+                [layout.bits for layout in layouts],
+                [layout.group_rows for layout in layouts],
+            )
+            g.add(f"jlcm.{KERNEL_OPS[len(parts) - 1]}", inputs, outputs, **attributes)
+        return {
+            name: ys[0] if len(ys) == 1 else g.op("Concat", *ys, axis=-1)
+            for name, ys in pieces.items()
+        }
 
     def _apply_dense(self, name: str, weight: Tensor, x: str) -> str:
         matrix = self.graph.store(f"{name}.weight", weight)

@@ -22,7 +22,7 @@ class Palette(nn.Module):
     `column_scale` tensor, which is then stored once.
 
     An embedding or head may have several widths. Whatever reads `indices`, `codebook` or `table`
-    must then go through `parts()`.
+    must then go through `parts()` or `tables`.
     """
 
     indices: Tensor
@@ -74,6 +74,10 @@ class Palette(nn.Module):
     def table(self) -> Table:
         assert not self.layout.ranges, "each of its parts() has a table"
         return Table(self.indices, self.codebook, self.layout.columns, self.layout.group_rows)
+
+    @property
+    def tables(self) -> list[Table]:
+        return [part.table for part in self.parts()]
 
     def tensors(self) -> dict[str, Tensor]:
         return {name: getattr(self, name) for name in self.layout.tensors()}

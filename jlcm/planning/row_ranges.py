@@ -11,7 +11,7 @@ from itertools import accumulate, pairwise
 
 _LEVELS = 6
 _MOST_RUNS = 128
-_SHORTEST_RUN = 256
+_SHORTEST_RUN = 512
 
 
 def run_rows(rows: int) -> int:

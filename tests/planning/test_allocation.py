@@ -72,7 +72,7 @@ def test_bits_go_where_they_matter_and_pins_hold():
 
 def test_frequent_tokens_get_more_bits_wherever_they_lie_and_rare_ones_keep_two():
     budget = Budget([Matrix("table", 8192, 512)], 0, 8192 * 512, ALL)
-    runs = [256.0] * 2 + [1e-6] * 26 + [16.0] * 4
+    runs = [256.0] + [1e-6] * 13 + [16.0] * 2
 
     layout = allocate(budget, 16 / 2.7, {"table": runs})["table"]
 
@@ -82,7 +82,7 @@ def test_frequent_tokens_get_more_bits_wherever_they_lie_and_rare_ones_keep_two(
 
 
 def test_a_pinned_table_has_one_width():
-    budget = Budget([Matrix("table", 512, 512, pinned_bits=3)], 0, 512 * 512, ALL)
+    budget = Budget([Matrix("table", 1024, 512, pinned_bits=3)], 0, 1024 * 512, ALL)
     assert not allocate(budget, 4, {"table": [100.0, 1.0]})["table"].ranges
 
 

@@ -28,20 +28,25 @@ from jlcm.decoder.config import EMBEDDING, DecoderConfig
 from jlcm.decoder.forward import Stream
 from jlcm.decoder.layers import Attention
 from jlcm.palette.layout import MIX_WIDTH
+from jlcm.planning.row_ranges import run_rows
 from jlcm.progress import track
 
 # Squared gradients are heavy-tailed. Used whole, they would rest a Hessian on a few tokens.
 _TOKEN_WEIGHT_POWER = 0.5
 _HESSIAN_TOKENS_PER_COLUMN = 3  # Enough to judge how much error feedback will gain.
 _ODD_BATCH = 3  # Times the median batch's loss, and the most that any batch counts for.
+# The share of a matrix's loss that is spread evenly over its rows. It keeps the tokens of other
+# languages readable, and the neurons that only they wake.
+_UNFORESEEN = 0.5
 _LOGIT_ELEMENTS = 1 << 23
 
 
 @dataclass
 class Survey:
-    sensitivity: dict[str, float] = field(default_factory=dict)  # By weight name.
+    sensitivity: dict[str, float | Sequence[float]] = field(default_factory=dict)  # By weight name.
     position_weights: dict[str, Tensor] = field(default_factory=dict)  # By a set's first layer.
-    grams: dict[str, Tensor] = field(default_factory=dict)  # Of queries and keys, by weight name.
+    # By weight name: of the heads of queries and keys, and of each row alone in other matrices.
+    grams: dict[str, Tensor] = field(default_factory=dict)
     tied: Statistics | None = None  # A tied embedding's Hessian, as both table and head.
 
     def tensors(self) -> dict[str, Tensor]:
@@ -61,7 +66,7 @@ class Survey:
         for key, tensor in tensors.items():
             kind, _, name = key.partition("/")
             if kind == "sensitivity":
-                survey.sensitivity[name] = float(tensor)
+                survey.sensitivity[name] = tensor.tolist()
             elif kind == "positions":
                 survey.position_weights[name] = tensor
             elif kind == "grams":
@@ -86,6 +91,7 @@ class _Tally:
         self.statistics = Statistics(first.shape[1], first.device)
         self.row_power = torch.cat([_row_power(w) for w in matrices.values()])
         self.row_losses: list[Tensor] = []  # For each batch.
+        self.row_costs = torch.zeros_like(self.row_power)  # Tempered, as in `head_grams`.
         self.token_weights: list[Tensor] = []
 
     def add(self, x: Tensor, gradient: Tensor, real: Tensor) -> None:
@@ -96,6 +102,7 @@ class _Tally:
                 self.grams[name] = head_grams(piece, width) + self.grams.get(name, 0)
         squares = gradient.float().square_()
         self.row_losses.append((x.float().square().sum(1) * real) @ squares)
+        self.row_costs += squares.sum(1).clamp_min(1e-30).rsqrt() @ squares
         weights = (squares @ self.row_power).pow(_TOKEN_WEIGHT_POWER) * real
         self.token_weights.append(weights.cpu())
         if self.whole or self.statistics.samples < _HESSIAN_TOKENS_PER_COLUMN * x.shape[1]:
@@ -115,17 +122,26 @@ class _Tally:
         curvature = Curvature.of(self.statistics, basis)
         # With error feedback, only each column's pivot counts, not its whole diagonal entry.
         felt = float(curvature.pivots.sum()) * curvature.unit
-        losses = row_loss.split([len(w) for w in self.matrices.values()])
-        for (name, weight), loss in zip(self.matrices.items(), losses, strict=True):
+        sizes = [len(w) for w in self.matrices.values()]
+        losses, costs = row_loss.split(sizes), self.row_costs.split(sizes)
+        for (name, weight), loss, cost in zip(self.matrices.items(), losses, costs, strict=True):
             spread = torch.cat([_row_power(basis.weights(slab)) for slab in weight.split(1024)])
             sensitivity = felt * float(loss @ spread)
             if name in self.grams:
                 grams = damped(self.grams[name], int(real.sum()))
                 survey.grams[f"{name}.weight"] = grams.cpu()
                 sensitivity *= share_left(grams, spread)
+            else:
+                survey.grams[f"{name}.weight"] = _hedged(cost).view(-1, 1, 1)
             survey.sensitivity[f"{name}.weight"] = sensitivity
         weights = torch.cat(self.token_weights).view_as(real)
         survey.position_weights[next(iter(self.matrices))] = _by_position(weights, real)
+
+
+def _hedged(costs: Tensor) -> Tensor:
+    """Each row's share of the loss, on text of which some is unlike what was measured."""
+    shares = (costs.cpu() + 1e-30) / (costs.cpu() + 1e-30).sum()
+    return shares.lerp(torch.tensor(1 / len(shares)), _UNFORESEEN)
 
 
 def _capped_sum(losses: Tensor, row_power: Tensor) -> Tensor:
@@ -237,8 +253,9 @@ def run_survey(
             streams = [forward.block(plain, config, layer, x) for x in streams]
         ending = _WatchedOps(config, load(*parts[-1], f"{config.head}.weight"))
         random = torch.Generator().manual_seed(seed)
+        doubts = torch.zeros(config.vocab_size, device=device)
         gradients = [
-            [_head_gradient(ending, stream.x, windows.real[batch], random)]
+            [_head_gradient(ending, stream.x, windows.real[batch], random, doubts)]
             for stream, batch in zip(streams, batches, strict=True)
         ]
         for layer in track(range(config.layers)[::-1], "surveying, backward"):
@@ -263,11 +280,27 @@ def run_survey(
     head.close(survey, windows.real, ops.lookup_losses.pop(config.head, 0.0))
     survey.tied = head.statistics if config.tied else None
     survey.sensitivity |= {f"{name}.weight": loss for name, loss in ops.lookup_losses.items()}
+    for name in {EMBEDDING, config.head}:
+        _share_among_tokens(survey, f"{name}.weight", _hedged(doubts))
     return survey
 
 
-def _head_gradient(ops: _WatchedOps, x: Tensor, real: Tensor, random: torch.Generator) -> Tensor:
-    """The gradient at the last block's output, a few tokens' logits at a time."""
+def _share_among_tokens(survey: Survey, name: str, shares: Tensor) -> None:
+    """A token that is often in doubt is also often read, so one measure serves both tables."""
+    total = survey.sensitivity[name]
+    assert isinstance(total, float)
+    runs = shares.double().split(run_rows(len(shares)))
+    survey.sensitivity[name] = [total * float(run.sum() / shares.double().sum()) for run in runs]
+    survey.grams[name] = shares.view(-1, 1, 1)
+
+
+def _head_gradient(
+    ops: _WatchedOps, x: Tensor, real: Tensor, random: torch.Generator, doubts: Tensor
+) -> Tensor:
+    """The gradient at the last block's output, a few tokens' logits at a time.
+
+    `doubts` gains each token's p·(1 − p), which is what an error in its logit costs.
+    """
     size = max(1, _LOGIT_ELEMENTS // ops.config.vocab_size)
     found = []
     pieces = zip(x.flatten(0, 1).split(size), real.flatten().split(size), strict=True)
@@ -276,6 +309,7 @@ def _head_gradient(ops: _WatchedOps, x: Tensor, real: Tensor, random: torch.Gene
             piece = states[None].clone().requires_grad_()
             logits = forward.head(ops, ops.config, piece)
         gradient = logits.detach()[0].float().softmax(-1)
+        doubts += counted.to(gradient) @ gradient.addcmul(gradient, gradient, value=-1)
         labels = draw(gradient, random)
         gradient.scatter_add_(1, labels, -torch.ones_like(labels).to(gradient))
         gradient *= counted.to(x)[:, None]

@@ -14,9 +14,9 @@ from jlcm.compression.solvers.clustering import initialise_by
 from jlcm.compression.solvers.draft import Draft, join_parts, packed_parts, require_storable
 from jlcm.compression.solvers.kmeans import initialise, initialise_trellis
 from jlcm.compression.solvers.learning import Response, Samples, learn
-from jlcm.compression.solvers.row_feedback import assign_along_trellis, assign_by_stages, row_costs
+from jlcm.compression.solvers.row_feedback import assign_along_trellis, assign_by_stages
 from jlcm.compression.solvers.statistics import Curvature, Statistics, repaired
-from jlcm.compression.solvers.viterbi import TrellisRounding
+from jlcm.compression.solvers.viterbi import RowCosts, TrellisRounding
 from jlcm.palette.layout import CODEWORD_ONE, Layout
 from jlcm.palette.packing import slab_rows
 from jlcm.palette.palette import Palette
@@ -165,13 +165,13 @@ def _fit_rows(
         draft = initialise_trellis(target, layout, importance, above)
     else:
         draft = first_draft(target, layout, importance, method)
+    costs = None
+    if grams is not None and grams.shape[1] == 1:
+        costs, grams = RowCosts(grams.flatten().to(target)), None
     if curvature is None:
-        return TrellisRounding(draft).apart(target) if layout.trellis else draft
-    if grams is None or grams.shape[1] == 1:
-        costs = None if grams is None else row_costs(grams.to(target))
+        return TrellisRounding(draft, costs).apart(target) if layout.trellis else draft
+    if grams is None or not layout.scale_per_row:
         return alternate(draft, target, curvature, rounds, layout.scale_per_row, costs)
-    if not layout.scale_per_row:
-        return alternate(draft, target, curvature, rounds, scale_per_row=False)
     if layout.trellis:
         return assign_along_trellis(draft, target, curvature, grams.to(target), distortion(layout))
     return assign_by_stages(draft, target, curvature, grams.to(target))

@@ -4,8 +4,6 @@ A query matters only through its products with the keys, which fill few directio
 holds for keys. With G the Gram matrix of the loss's gradients at a head's outputs, the error to
 minimise is tr(E·H·Eᵀ·G), so rows can take up each other's errors as columns do (YAQA, Tseng et al.
 2025). Other layers were measured to gain little or nothing from it.
-
-Their rows count as heads of one. A trellis then spares the costly rows at the expense of the rest.
 """
 
 from dataclasses import replace
@@ -21,15 +19,12 @@ from jlcm.compression.solvers.viterbi import RowCosts
 _STAGES = 16  # Each costs a loop over the columns. The rows of one stage do not help each other.
 _DAMPING = 0.05
 _MOST_GROWTH = 4  # Of a row's step, to make room for the errors of other rows.
-_TRUST = 0.75  # The power of a lone row's measured cost that holds on other text.
 
 
 def head_grams(gradient: Tensor, width: int) -> Tensor:
     """G [heads, width, width] from gradients [tokens, rows], tempered so that no token rules."""
     gradient = gradient.float()
     tempered = gradient / gradient.norm(dim=1, keepdim=True).clamp_min(1e-30).sqrt()
-    if width == 1:
-        return tempered.square_().sum(0).view(-1, 1, 1)
     heads = tempered.unflatten(1, (-1, width)).transpose(0, 1)
     return heads.mT @ heads
 
@@ -42,13 +37,17 @@ def damped(grams: Tensor, samples: int) -> Tensor:
     return grams / unit + torch.diag_embed(damping * diagonal / unit + 1e-4)
 
 
+def _upper_root(grams: Tensor) -> Tensor:
+    return torch.linalg.cholesky(grams.flip(1, 2)).flip(1, 2)
+
+
 def _factor(grams: Tensor, row_power: Tensor) -> tuple[Tensor, Tensor]:
     """Each head's rows, the most costly first, and the upper triangular R of G = R·Rᵀ for them."""
     cost = grams.diagonal(dim1=1, dim2=2) * row_power.view(len(grams), -1)
     order = cost.argsort(dim=1, descending=True, stable=True)
     heads = torch.arange(len(grams), device=grams.device)[:, None]
     ordered = grams[heads[..., None], order[..., None], order[:, None]]
-    return order + heads * order.shape[1], torch.linalg.cholesky(ordered.flip(1, 2)).flip(1, 2)
+    return order + heads * order.shape[1], _upper_root(ordered)
 
 
 def share_left(grams: Tensor, row_power: Tensor) -> float:
@@ -63,27 +62,20 @@ def share_left(grams: Tensor, row_power: Tensor) -> float:
     return float(after / before.clamp_min(1e-30)) ** 0.5
 
 
-def row_costs(grams: Tensor) -> RowCosts:
-    """What a trellis makes of G. Rows keep their order, which is the order of the trellis."""
-    if grams.shape[1] == 1:
-        return RowCosts(grams.flatten() ** _TRUST)
-    factor = torch.linalg.cholesky(grams.flip(1, 2)).flip(1, 2)
-    pivots = factor.diagonal(dim1=1, dim2=2)
-    return RowCosts(pivots.square().flatten(), (factor / pivots[:, None]).triu(1))
-
-
 def assign_along_trellis(
     draft: Draft, weight: Tensor, curvature: Curvature, grams: Tensor, distortion: float
 ) -> Draft:
     """Indices and steps for whole heads, whose rows each keep `distortion` of what they aim at."""
-    costs, heads = row_costs(grams), (len(grams), -1)
-    assert costs.feedback is not None
+    factor, heads = _upper_root(grams), (len(grams), -1)  # The trellis fixes the rows' order.
+    pivots = factor.diagonal(dim1=1, dim2=2)
+    feedback = (factor / pivots[:, None]).triu(1)
     # A row aims at its weights and at the errors that reach it, and needs the range for both.
     identity = torch.eye(grams.shape[1]).to(grams)
-    reaching = _divide(identity.expand_as(grams), costs.feedback).triu(1).square()
+    reaching = _divide(identity.expand_as(grams), feedback).triu(1).square()
     power = (draft.step / draft.step.max()).square().view(heads)[:, None]
     growth = (_divide(power, -distortion * reaching) / power).flatten().sqrt()
     draft = replace(draft, step=draft.step * growth.nan_to_num(1).clamp(1, _MOST_GROWTH))
+    costs = RowCosts(pivots.square().flatten(), feedback)
     draft = sweep(draft, weight, curvature.feedback, restart=True, costs=costs)
     # The steps of a head, by least squares together, as factors of the present ones.
     found = (draft.dense() / draft.step.max()).unflatten(0, heads)

@@ -74,7 +74,7 @@ def test_the_survey_predicts_what_noise_in_each_matrix_costs(checkpoint):
     names = [name for name in survey.sensitivity if "v_proj" not in name and "o_proj" not in name]
     assert len(names) == 11
     for name in names:
-        sensitivity = survey.sensitivity[name]
+        sensitivity = float(torch.tensor(survey.sensitivity[name]).sum())  # A table has runs.
         size = weights[name].square().mean(1, keepdim=True).sqrt()
         noisy = weights | {name: weights[name] + 0.05 * size * torch.randn_like(weights[name])}
         measured = divergence(original, LanguageModel(source.config, noisy, {}), tokens)
