@@ -40,10 +40,11 @@ def _stored_bytes(weight: Weight, form: Format) -> int:
     """About what a weight takes in a package."""
     if not isinstance(weight, Palette):
         return 2 * weight.numel()
-    layout = weight.layout
-    bits = form.stored_bits(weight.table.position_bits)
-    halves = (layout.groups << bits) + layout.rows + layout.columns
-    return layout.rows * layout.columns * bits // 8 + 2 * halves
+    total = 2 * sum(weight.shape)
+    for table in weight.tables:
+        bits = form.stored_bits(table.position_bits)
+        total += table.rows * table.columns * bits // 8 + 2 * (len(table.codebook) << bits)
+    return total
 
 
 def _chunks(sizes: list[int], limit: float) -> list[range]:
@@ -187,7 +188,7 @@ def export_decoder(model: LanguageModel, folder: Path, options: ExportOptions) -
     else:
         writer.ends("embedding", ["embed"], stream.x.shift)
         writer.ends("head", ["head"], stream.x.shift)
-    tables = [weight.table for weight in weights.values() if isinstance(weight, Palette)]
+    tables = [table for w in weights.values() if isinstance(w, Palette) for table in w.tables]
     notes = padding_notes(tables, form, writer.weight_bytes)
     for package in sorted(folder.glob("*.mlpackage")):
         if sum(file.stat().st_size for file in package.rglob("*")) > formats.PACKAGE_BYTES:

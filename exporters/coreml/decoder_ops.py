@@ -14,7 +14,7 @@ from jlcm.palette.palette import Palette, Weight
 
 from .attention import Heads
 from .guides import Guides
-from .layers import Palettes, span
+from .layers import Palettes, join, span
 from .memory import Memory, reshaped
 from .packed_rows import packed_rows
 from .ranges import Ranges
@@ -59,9 +59,12 @@ class DecoderOps:
         ids = mb.reshape(x=tokens.var, shape=[-1])
         if isinstance(weight, Palette):
             extra = self.palettes.form.packed_table(self.config)
-            rows = packed_rows if extra and extra.name == name else self.palettes.rows
+            if extra and extra.name == name:
+                rows = packed_rows(weight.table, ids)
+            else:
+                rows = self.palettes.rows(weight.tables, ids)
             scales = mb.gather(x=half(name, weight.scale_of_rows())[:, None], indices=ids, axis=0)
-            x = mb.mul(x=rows(weight.table, ids), y=Value(scales).at(shift))
+            x = mb.mul(x=rows, y=Value(scales).at(shift))
             if weight.layout.mix:
                 x = self.palettes.mix(x)
             if weight.column_scale is not None:
@@ -100,7 +103,8 @@ class DecoderOps:
             if isinstance(weight, Palette):
                 if prepared is None:
                     prepared = self._prepare(weight, x, inner)
-                product = Value(self.palettes.product(weight.table, prepared), inner)
+                parts = [self.palettes.product(table, prepared) for table in weight.tables]
+                product = Value(join(parts, -1), inner)
                 y = scaled(product, half(name, weight.scale_of_rows()), shift)
             else:
                 y = mb.linear(x=x.at(inner), weight=self._dense(f"{name}.weight"))

@@ -60,6 +60,12 @@ class Ranges:
             raise out_of_range(name, f"has activations from {least:.1e} to {peak:.1e}")
 
 
+def _unscaled(palette: Palette, x: Tensor) -> Tensor:
+    """x · Pᵀ"""
+    unit, size = torch.ones_like(palette.row_scale), palette.layout.group_rows
+    return ops.linear(x, palette.indices, palette.codebook, unit, None, size, False)
+
+
 class _Measuring(TorchOps):
     """Names activations as `DecoderOps` does: after the layer that ran last."""
 
@@ -94,10 +100,7 @@ class _Measuring(TorchOps):
             if isinstance(weight, Palette):
                 scaled = x if weight.column_scale is None else x * weight.column_scale
                 mixed = mix(scaled) if weight.layout.mix else scaled
-                unit, size = torch.ones_like(weight.row_scale), weight.layout.group_rows
-                product = ops.linear(
-                    mixed, weight.indices, weight.codebook, unit, None, size, False
-                )
+                product = torch.cat([_unscaled(part, mixed) for part in weight.parts()], -1)
                 inner += [scaled, mixed, product]
                 y = product * weight.scale_of_rows()
             else:

@@ -97,7 +97,7 @@ class Backend(ABC):
     resizes = False  # Whether its modules can take other sizes than their example's.
 
     def constraints(self, options: ExportOptions) -> Constraints:
-        return Constraints()
+        return Constraints(trellis=True, row_ranges=True)
 
     def refuse_unsupported(self, config: DecoderConfig | None, options: ExportOptions) -> None:  # noqa: B027
         """Raise `InputError`, before any work starts, for what this target cannot export."""

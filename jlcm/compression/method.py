@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jlcm.errors import InputError
+from jlcm.compression.solvers.library import MISSING, find_library
+from jlcm.errors import InputError, warn
 
 CLUSTERINGS = ("hierarchical", "kmeans", "bisecting", "graph", "random")
 LAYOUTS = ("hybrid", "plain", "multi-scale", "multi-codebook", "by-layer")
@@ -60,5 +61,8 @@ def choose_method(name: str = "default", **parts: Any) -> Method:
     if method.layout != "hybrid":
         return method
     if method.clustering is not None:  # The paper's clusterings and solvers know no trellis.
+        return replace(method, layout="plain")
+    if find_library() is None:
+        warn(MISSING)
         return replace(method, layout="plain")
     return method

@@ -9,7 +9,9 @@ import jlcm
 from jlcm.checkpoints.checkpoint import open_checkpoint
 from jlcm.compression.decoders.paper import reordered_block
 from jlcm.compression.method import METHODS, Method, choose_method
+from jlcm.errors import JlcmWarning
 from jlcm.palette.layers import weights_of
+from jlcm.palette.palette import Palette
 from jlcm.tokenizing.tokenizer import Tokenizer
 from tests import factories
 from tests.modules import correlated, error, mobile, perceptron, pictures, weight_bytes
@@ -95,3 +97,42 @@ def test_the_papers_method_runs_on_a_language_model(cli, checkpoint, text_file, 
     wanted = factories.transformers_model()(tokens).logits
     learned, start = (jlcm.load(tmp_path / name)(tokens).logits for name in ("learned", "init"))
     assert (learned - wanted).norm() < 0.9 * (start - wanted).norm()
+
+
+def trellises(model):
+    weights = weights_of(model).values()
+    return [weight.layout.trellis for weight in weights if isinstance(weight, Palette)]
+
+
+def test_a_trellis_is_the_default_and_leaves_less_error_than_plain_palettes():
+    net, x = perceptron(128, 128, 128), torch.randn(256, 128)
+    default, plain = (jlcm.compress(net, alpha=4.5, layout=name) for name in (None, "plain"))
+
+    assert all(trellises(default)) and not any(trellises(plain))
+    assert error(default, net, x) < 0.9 * error(plain, net, x)
+
+
+@pytest.mark.parametrize(
+    "options", [{"to": "onnx,coreml"}, {"method": "paper"}, {"clustering": "kmeans"}]
+)
+def test_core_ml_and_the_papers_parts_keep_to_plain_palettes(options):
+    net, x = perceptron(64, 64), torch.randn(1, 64)
+    assert not any(trellises(jlcm.compress(net, alpha=4, example_inputs=x, **options)))
+
+
+def test_with_no_compiler_palettes_are_plain_and_a_warning_says_why(monkeypatch):
+    monkeypatch.setattr("jlcm.compression.method.find_library", lambda: None)
+    with pytest.warns(JlcmWarning, match="C compiler"):
+        assert not any(trellises(jlcm.compress(perceptron(64, 64), alpha=4)))
+
+
+def test_the_tokens_that_a_model_expects_get_more_bits(tmp_path):
+    original = factories.transformers_model("llama1", vocab_size=4096, num_hidden_layers=1)
+    original.lm_head.weight.data[:3584] *= 0.1
+    original.lm_head.weight.data[3584:] *= 4
+    tokens = torch.randint(4096, (4, 512))
+
+    jlcm.compress(original, alpha=4, calibration=tokens, effort="fast", output=tmp_path / "out")
+
+    *rare, (rows, likely) = jlcm.load(tmp_path / "out").weights()["lm_head.weight"].layout.parts()
+    assert rows.start == 3584 and all(2 <= part.bits < likely.bits for _, part in rare)

@@ -88,7 +88,7 @@ def _matrix(module: nn.Module, name: str) -> Matrix:
     channels = layer.in_channels if isinstance(layer, ANY_CONVOLUTION) else columns
     grouped = convolves and layer.groups != 1
     scaled = not grouped and rows * columns >= _WEIGHTS_PER_COLUMN_SCALE * channels
-    mixes = scaled and not convolves and columns >= MIX_WIDTH
+    mixes = scaled and channels >= MIX_WIDTH
     return Matrix(
         name, rows, columns, column_scales=channels if scaled else 0, mix=mixes, grouped=grouped
     )
