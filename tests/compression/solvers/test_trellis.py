@@ -44,6 +44,18 @@ def test_the_gain_over_plain_indices_is_what_allocation_expects(bits):
     assert along / plain == pytest.approx(expected[0] / expected[1], abs=0.04)
 
 
+@pytest.mark.parametrize("bits", [2, 3, 4])
+def test_unmixed_weights_with_no_tails_gain_too(bits):
+    weight = torch.rand(128, 128) - 0.5
+
+    def rounded(trellis):
+        layout = Layout(128, 128, bits, 32, trellis=trellis)
+        inputs = describe_inputs([weight], layout, torch.ones(128))
+        return fit_matrix("layer", weight, layout, inputs, 0).palette.dense()
+
+    assert error(rounded(True), weight) < 0.92 * error(rounded(False), weight)
+
+
 @pytest.mark.parametrize("calibrated", [False, True])
 def test_a_path_carries_on_from_slab_to_slab(calibrated, monkeypatch):
     monkeypatch.setattr("jlcm.compression.solvers.layer._SOLVER_SLAB", 1)
