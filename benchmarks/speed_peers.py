@@ -45,7 +45,7 @@ def export_genai(model: Path, options: list[str], scratch: Path, output: Path) -
         for name, content in checkpoint.assets.items():
             (model / name).write_bytes(content)
     places = ["-i", model, "-o", output, "-c", scratch / "cache"]
-    python("-m", "onnxruntime_genai.models.builder", *places, "-e", "cpu", *options)
+    python("-m", "benchmarks.genai_builder", *places, "-e", "cpu", *options)
 
 
 def renamed(name: str) -> str:

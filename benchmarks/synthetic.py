@@ -60,7 +60,8 @@ def write_checkpoint(config_folder: Path, output: Path, layers: int | None = Non
             own = {re.sub(r"^model\.", trunk, origins[name].name): origins[name] for name in names}
             safetensors.numpy.save_file({name: draw(x) for name, x in own.items()}, folder / shard)
             files |= dict.fromkeys(own, shard)
-        (folder / "model.safetensors.index.json").write_text(json.dumps({"weight_map": files}))
+        index = {"metadata": {}, "weight_map": files}
+        (folder / "model.safetensors.index.json").write_text(json.dumps(index))
         (folder / "config.json").write_text(json.dumps(whole))
         write_tokenizer(folder / "tokenizer.json", config.vocab_size, random)
 
