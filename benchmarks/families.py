@@ -46,16 +46,7 @@ def bundle(folder: Path, target: str) -> dict[str, Any]:
     errors = [x["value"] for x in result["checks"] if x["name"] in ("prefill", "cached decoding")]
     row = {"valid": result["ok"], "largest error": f"{max(errors, default=float('nan')):.3f}"}
     if target != "coreml":
-        options = [
-            "--prompt",
-            PROMPT,
-            "--raw",
-            "--temperature",
-            0,
-            "--max-new-tokens",
-            16,
-            "--json",
-        ]
+        options = ["--prompt", PROMPT, "--raw", "--max-new-tokens", 16, "--json"]
         row["continues"] = repr(jlcm("run", folder / target, *options).json()["text"])
     return row
 

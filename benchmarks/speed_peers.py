@@ -15,11 +15,12 @@ from jlcm.checkpoints.checkpoint import Checkpoint, open_checkpoint
 from jlcm.decoder.layers import Attention, Mlp
 from jlcm.storage.atomic import staged_folder
 
+_INT4_WITH = ["-p", "int4", "--extra_options"]
 GENAI = {
     "genai-int4": ["-p", "int4"],
-    "genai-int4-last-logits": ["-p", "int4", "--extra_options", "prune_lm_head=true"],
-    # A multimodal model would otherwise be exported without its embedding.
-    "genai-int4-text": ["-p", "int4", "--extra_options", "exclude_embeds=false"],
+    "genai-int4-last-logits": [*_INT4_WITH, "prune_lm_head=true"],
+    # Qwen3.5 would otherwise lack its embedding, and have a head that drafts tokens.
+    "genai-int4-text": [*_INT4_WITH, "exclude_embeds=false", "exclude_mtp=true"],
     "genai-fp32": ["-p", "fp32"],
 }
 XNNPACK = "xnnpack-8da4w"

@@ -94,9 +94,9 @@ def _trellis() -> str:
     return f"""
     sum0 = Gather (indices, ids)
     {sums}
-    low = jlcm.Unpack (sum{len(LOW_TAPS) - 1}, bits, mask)
+    low = jlcm.Unpack (sum{len(LOW_TAPS) - 1}, shifts, mask)
     top_row = jlcm.Above <distance = {TOP_TAP}> (ids, indices)
-    top = jlcm.Unpack (top_row, bits, one)
+    top = jlcm.Unpack (top_row, shifts, one)
     half = Cast <to = 6> (reach)
     high = Mul (top, half)
     position = Add (low, high)"""
@@ -138,10 +138,11 @@ def _sources() -> list[str]:
     look_up = "jlcm.Rows (ids, indices, codebook, columns, bits, group_rows)"
     return [
         # The lowest `mask` of each index in rows of packed bytes, as int32, with some padding.
-        f"""
-Unpack (packed, bits, mask) => (index) {{
+        """
+Unpack (packed, shifts, mask) => (index) {
     zero = Constant <value_ints = [0]> ()
     any = Constant <value_ints = [-1]> ()
+    bits = Shape <end = 1> (shifts)
     row_bytes = Shape <start = 1> (packed)
     negated = Neg (row_bytes)
     missing = Mod (negated, bits)
@@ -150,10 +151,6 @@ Unpack (packed, bits, mask) => (index) {{
     padded = Pad (bytes, pads)
     chunk_shape = Concat <axis = 0> (any, bits)
     chunks = Reshape (padded, chunk_shape)
-    table = {_literal(_shifts())}
-    width = Squeeze (bits)
-    square = Gather (table, width)
-    shifts = Slice (square, zero, bits)
     shifted = MatMul (chunks, shifts)
     truncated = Cast <to = 6> (shifted)
     narrow_mask = Cast <to = 6> (mask)
@@ -161,7 +158,7 @@ Unpack (packed, bits, mask) => (index) {{
     count = Shape <end = 1> (packed)
     row_shape = Concat <axis = 0> (count, any)
     index = Reshape (masked, row_shape)
-}}""",
+}""",
         # The packed rows that lie `distance` above the rows `ids`. Above the first are zeros.
         """
 Above <distance> (ids, indices) => (packed) {
@@ -186,12 +183,17 @@ Rows (ids, indices, codebook, columns, bits, group_rows) => (found) {{
     powers = Constant <value_ints = {[1 << bits for bits in (0, *WIDTHS)]}> ()
     reach = Gather (powers, bits)
     mask = Sub (reach, one)
+    # Outside the branches: ONNX Runtime 1.25 to 1.27 fail on one that holds a table.
+    table = {_literal(_shifts())}
+    width = Squeeze (bits)
+    square = Gather (table, width)
+    shifts = Slice (square, zero, bits)
     entries = Shape <start = 1> (codebook)
     plain = Equal (entries, reach)
     positions = If <
         then_branch = direct () => (int32[?,?] index) {{
             packed = Gather (indices, ids)
-            index = jlcm.Unpack (packed, bits, mask)
+            index = jlcm.Unpack (packed, shifts, mask)
         }},
         else_branch = trellis () => (int32[?,?] position) {{ {_trellis()} }}
     > (plain)
