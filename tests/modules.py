@@ -7,6 +7,9 @@ import transformers
 from torch import nn
 from torch.nn import functional
 
+SENTENCE = "the ferry leaves at seven unless a wind is from north and then it waits for one hour"
+WORDS = SENTENCE.split()
+
 
 def seasoned(module):
     with torch.no_grad():
@@ -124,3 +127,9 @@ def hugging_face(name):
         if isinstance(layer, nn.Conv2d):
             nn.init.kaiming_normal_(layer.weight, nonlinearity="linear")
     return seasoned(model)
+
+
+def write_vocabulary(folder):
+    """BERT's oldest form of tokenizer. Its words count from 5."""
+    marks = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
+    (folder / "vocab.txt").write_text("\n".join([*marks, *WORDS]))

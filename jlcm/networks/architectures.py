@@ -6,6 +6,8 @@ The usual language model is told without importing transformers or torch.
 import re
 from typing import Any, Literal
 
+from jlcm.decoder.families import families
+
 Family = Literal["classifier", "encoder", "unet"]  # An encoder is whatever else runs in one pass.
 
 UNETS = ("UNet2DModel", "UNet2DConditionModel")
@@ -32,9 +34,10 @@ def family_of(raw: dict[str, Any]) -> Family | None:
         return "classifier"
     if raw.get("is_decoder") or _GENERATES.fullmatch(name):
         return None
-    if "num_key_value_heads" in raw and not has_task(name):
+    model_type = str(raw.get("model_type"))
+    if (model_type in families() or "num_key_value_heads" in raw) and not has_task(name):
         return None
-    return "encoder" if _runs_in_one_pass(str(raw.get("model_type")), name) else None
+    return "encoder" if _runs_in_one_pass(model_type, name) else None
 
 
 def _runs_in_one_pass(model_type: str, name: str) -> bool:

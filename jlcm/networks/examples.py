@@ -8,7 +8,7 @@ from PIL import Image
 from torch import Generator
 
 from jlcm.assets import CONFIG, parse_json
-from jlcm.errors import InputError
+from jlcm.errors import InputError, cause_of
 from jlcm.networks import audio, images, texts
 from jlcm.networks.architectures import family_of
 from jlcm.networks.processors import Inputs, has_preprocessor, parameters_of, taken_by
@@ -43,15 +43,23 @@ def example_for(
     random = Generator().manual_seed(0)
     if family_of(parse_json(assets, CONFIG)) == "unet":
         return _latents(model.config, context, random)
-    media, given = media_of(model, assets), {}
-    if PIXELS in media:
-        given |= _pixels(model, assets, random)
-    if AUDIO in media:
-        given |= _sound(assets, None if TEXT in media else context, random)
-    if TEXT in media:
-        given |= _tokens(model, assets, context, random)
-    if not media:
+    if not (media := media_of(model, assets)):
         return None
+    given: Inputs = {}
+    try:
+        if PIXELS in media:
+            given |= _pixels(model, assets, random)
+        if AUDIO in media:
+            given |= _sound(assets, None if TEXT in media else context, random)
+        if TEXT in media:
+            given |= _tokens(model, assets, context, random)
+    except InputError:
+        raise
+    except Exception as error:  # A processor that wants more, such as boxes, raises any kind.
+        raise InputError(
+            f"{type(model).__name__} reads more than plain {' and '.join(sorted(media))} "
+            f"({cause_of(error)}); in Python, give example_inputs"
+        ) from error
     stateless = {"use_cache": False} if "use_cache" in parameters_of(model) else {}
     return taken_by(model, given) | stateless
 
@@ -66,7 +74,9 @@ def _tokens(
     real = length - length // 8  # Some padding, or a tracer might conclude that there is none.
     places = torch.arange(length)[None]
     made_up = {
-        "input_ids": torch.randint(config.vocab_size, (1, length), generator=random),
+        "input_ids": torch.randint(
+            getattr(config, "vocab_size", 256), (1, length), generator=random
+        ),
         "attention_mask": (places < real).long(),
         "token_type_ids": (places >= real // 2).long(),
     }

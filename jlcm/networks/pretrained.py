@@ -75,6 +75,8 @@ def _explained(what: object) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except ImportError as error:
+        raise InputError(f"{what} needs another library ({cause_of(error)}); install it") from error
     except Exception as error:  # The two libraries raise every kind.
         cause = cause_of(error)
         raise InputError(f"{what} cannot be loaded ({cause}); download it again") from error

@@ -23,6 +23,7 @@ from jlcm.checkpoints.files import (
 from jlcm.checkpoints.stores import shard_tensors
 from jlcm.errors import InputError, cause_of, warn
 from jlcm.networks.processors import parameters_of
+from jlcm.progress import say
 from jlcm.text import read_object, read_records
 
 HEAD = "sentence_head.json"
@@ -171,6 +172,7 @@ def head_assets(folder: Path) -> dict[str, bytes]:
     encoder = _settings(folder / "sentence_bert_config.json")
     if encoder.get("do_lower_case"):
         warn("sentence-transformers puts each text in lower case first; do so for the bundle too")
+    say(f"with sentence-transformers' {', '.join(kinds[1:])}, which give `{_EMBEDDING}`")
     head = {
         "pooling": modes,
         "layers": steps[2:],

@@ -36,9 +36,12 @@ def load_tokenizer(assets: Mapping[str, bytes]) -> Any:
         # The architecture's own class would put its defaults in place of the file's steps.
         names = usual_names(parse_json(assets, CONFIG))
         own = load_processor(assets, "PreTrainedTokenizerFast", TOKENIZER, model_input_names=names)
-    elif has_vocabulary(assets) or TOKENIZER_CONFIG in assets:
+    elif has_vocabulary(assets) or TOKENIZER_CONFIG in assets:  # One of bytes has no vocabulary.
         own = load_processor(assets, "AutoTokenizer", "the tokenizer")
     else:
+        own = None
+    # Without its files, transformers makes one that knows only its own marks.
+    if own is None or len(own) <= len(own.all_special_ids):
         raise InputError(f"the model has no {TOKENIZER}; add it to the checkpoint")
     if own.pad_token is None:  # Any will do, under a mask.
         own.pad_token = own.eos_token or own.convert_ids_to_tokens(0)

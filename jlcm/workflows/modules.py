@@ -13,6 +13,7 @@ from jlcm.compression.job import Source
 from jlcm.compression.method import Method
 from jlcm.compression.modules.batches import Calibration, Call, calibration_calls, checked_call
 from jlcm.compression.modules.cost import affordable_live_bytes
+from jlcm.compression.modules.inventory import why_dense
 from jlcm.compression.modules.job import ModuleJob
 from jlcm.compression.modules.study import Study, copy_of, study_module, working_copy
 from jlcm.compression.modules.trace import record_trace
@@ -33,6 +34,11 @@ from jlcm.workflows.networks import Network
 def _subject(network: Network, study: Study, request: Request, activations: int) -> Subject:
     if request.alpha is None and not study.trace.steps:
         raise InputError("a memory budget needs the module's activations; give example_inputs")
+    if request.alpha is not None and study.dense:
+        try:
+            study.budget.require_reachable(request.alpha)
+        except InputError as error:
+            raise InputError(f"{why_dense(study.module, study.dense)}, so {error}") from None
     expanded = [
         matrix.rows * matrix.columns
         for matrix in study.budget.matrices

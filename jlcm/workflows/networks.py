@@ -15,6 +15,7 @@ from jlcm.networks import audio, images, pretrained, texts
 from jlcm.networks.examples import AUDIO, PIXELS, TEXT, example_for, media_of
 from jlcm.networks.processors import Inputs, taken_by
 from jlcm.networks.sentences import HEAD
+from jlcm.progress import say
 from jlcm.text import read_text
 
 T = TypeVar("T")
@@ -56,7 +57,10 @@ class Network:
         if HEAD in self.assets:  # An embedder reads each part of a pair alone.
             samples = [(text,) for sample in samples for text in sample]
         samples = [sample for sample in samples if "".join(sample).strip()]
-        samples = sorted(samples[:: len(samples) // _TEXTS + 1], key=lambda x: len("".join(x)))
+        if len(samples) > _TEXTS:
+            say(f"calibrating on {_TEXTS:,} of the {len(samples):,} texts, evenly spaced")
+            samples = [samples[i * len(samples) // _TEXTS] for i in range(_TEXTS)]
+        samples.sort(key=lambda sample: len("".join(sample)))
         tokenizer, longest = texts.load_tokenizer(self.assets), self._longest()
         # A classifier built on a decoder finds each text's end by its padding token.
         config: Any = self.module.config

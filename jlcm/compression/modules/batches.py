@@ -13,9 +13,9 @@ from torch.utils import _pytree as pytree
 
 from jlcm.compression.efforts import HELD_OUT_SHARE
 from jlcm.compression.modules.trace import record_trace
-from jlcm.compression.modules.watching import tensors_in
 from jlcm.compression.shortage import is_shortage
 from jlcm.errors import InputError, cause_of, warn
+from jlcm.networks.structures import map_tensors, tensors_in
 
 _LABELS = ("label", "labels")
 _PIECE_BYTES = 64 << 20  # Of live activations. A backward pass holds about ten times as much.
@@ -40,7 +40,7 @@ class Call:
         return tensors_in(self.result(module))
 
     def map(self, change: Any) -> "Call":
-        return Call(*pytree.tree_map_only(Tensor, change, (self.args, self.kwargs)))
+        return Call(*map_tensors(change, (self.args, self.kwargs)))
 
     def copy(self) -> "Call":
         """With tensors of its own. A slice holds, and would count as, all that it is cut from."""

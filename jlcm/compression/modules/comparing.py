@@ -9,8 +9,8 @@ from torch import Tensor
 from jlcm.compression.comparison import Comparison
 from jlcm.compression.modules.batches import Call, result_on
 from jlcm.compression.modules.gradients import squared_error
-from jlcm.compression.modules.watching import tensors_in
 from jlcm.compression.tally import Tally
+from jlcm.networks.structures import tensors_in
 
 
 def compare_modules(

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 
+import torch
 from torch import nn
 
 from jlcm.compression.modules.watching import kinds_of, owner_of
@@ -24,6 +25,11 @@ _USUAL_BITS = 4
 def require_usable(module: nn.Module) -> None:
     if any(isinstance(layer, Palette) for layer in module.modules()):
         raise InputError("this module is already compressed; pass the original")
+    for layer in module.modules():
+        if isinstance(layer, torch.jit.ScriptModule) and next(layer.parameters(), None) is not None:
+            raise InputError("TorchScript's layers cannot be changed; pass the original module")
+        if type(layer).__module__.startswith("torch.ao.nn.quantized") and hasattr(layer, "weight"):
+            raise InputError("this module is already quantized; pass the original")
     for name, tensor in module.state_dict(keep_vars=True).items():
         if nn.parameter.is_lazy(tensor) or getattr(tensor, "is_meta", False):
             raise InputError(f"{name} has no values yet; load the weights, or run the module once")
@@ -52,12 +58,23 @@ def take_inventory(module: nn.Module, patterns: Patterns) -> tuple[list[Matrix],
             dense[names[0]] = "too small to gain from a codebook"
         else:
             matrices.append(replace(_matrix(module, names[0]), pinned_bits=bits))
+    if not matrices and dense:
+        raise InputError(
+            f"{type(module).__name__} has no matrix to compress: {why_dense(module, dense)}"
+        )
     if not matrices:
         raise InputError(
             f"{type(module).__name__} has no matrix to compress; pass a module with linear, "
-            "convolution or embedding layers, and skip fewer of them"
+            "convolution or embedding layers"
         )
     return matrices, dense
+
+
+def why_dense(module: nn.Module, dense: dict[str, str]) -> str:
+    """The largest matrix that stays dense, and the reason."""
+    name = max(dense, key=lambda name: module.get_parameter(name).numel())
+    others = f" and {len(dense) - 1} more stay" if len(dense) > 1 else " stays"
+    return f"{name}{others} dense ({dense[name]})"
 
 
 def _obstacle(module: nn.Module, names: list[str]) -> str | None:

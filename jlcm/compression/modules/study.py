@@ -68,8 +68,15 @@ def _as_stored(fitted: Any, planned: Any, given: Any) -> Tensor:
 
 
 def copy_of(module: nn.Module) -> nn.Module:
+    # Pruning and the older weight norm keep a computed weight, which deepcopy refuses.
+    computed = {
+        id(x): x.detach().clone()
+        for layer in module.modules()
+        for x in vars(layer).values()
+        if isinstance(x, Tensor) and not x.is_leaf
+    }
     try:
-        return copy.deepcopy(module).eval()
+        return copy.deepcopy(module, computed).eval()
     except Exception as error:  # It is the user's objects that are copied.
         cause = cause_of(error)
         raise InputError(f"the module cannot be copied ({cause}); make deepcopy work") from error

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from jlcm.compression.modules.watching import Product, Watcher, tensors_in
+from jlcm.compression.modules.watching import Product, Watcher
+from jlcm.networks.structures import tensors_in
 
 # These read or write values, although they return no tensor. Others only ask for shapes and types.
 _SILENT_USES = ("__setitem__", "__bool__", "__float__", "item", "tolist", "numpy", "__array__")

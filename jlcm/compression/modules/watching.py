@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode, redispatch_function
-from torch.utils import _pytree as pytree
 
 from jlcm.palette.layers import TRANSPOSED_CONVOLUTIONS, is_conv1d
 
@@ -58,10 +57,6 @@ def kinds_of(layer: nn.Module) -> tuple[str, ...]:
 
 def owner_of(module: nn.Module, name: str) -> nn.Module:
     return module.get_submodule(name.rpartition(".")[0])
-
-
-def tensors_in(value: Any) -> list[Tensor]:
-    return [leaf for leaf in pytree.tree_leaves(value) if isinstance(leaf, Tensor)]
 
 
 class Watcher(TorchFunctionMode):
