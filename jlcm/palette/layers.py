@@ -9,7 +9,9 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.nn.functional import embedding_bag
 
 from jlcm.palette.mixing import mix
 from jlcm.palette.palette import Palette, Weight
@@ -52,6 +54,18 @@ def _embedding(self: Any, ids: Tensor) -> Tensor:
     return self.palettes["weight"].rows(ids).to(self.expanded_like.dtype)
 
 
+def _bag(
+    self: Any,
+    input: Tensor,
+    offsets: Tensor | None = None,
+    per_sample_weights: Tensor | None = None,
+) -> Tensor:
+    found = _embedding(self, input.flatten())
+    places = torch.arange(input.numel(), dtype=input.dtype, device=input.device).view_as(input)
+    options = {"mode": self.mode, "include_last_offset": self.include_last_offset}
+    return embedding_bag(places, found, offsets, per_sample_weights=per_sample_weights, **options)
+
+
 def _convolution(self: Any, x: Tensor) -> Tensor:
     palette: Palette = self.palettes["weight"]
     per_channel = (-1, *[1] * len(self.kernel_size))
@@ -72,6 +86,8 @@ def _packed_forward(layer: Any) -> Callable[..., Tensor] | None:
         return _linear
     if forward is nn.Embedding.forward and layer.max_norm is None:
         return _embedding
+    if forward is nn.EmbeddingBag.forward and layer.max_norm is None and layer.padding_idx is None:
+        return _bag
     for base in CONVOLUTIONS:
         if forward is base.forward and type(layer)._conv_forward is base._conv_forward:
             return _convolution
@@ -80,7 +96,7 @@ def _packed_forward(layer: Any) -> Callable[..., Tensor] | None:
 
 def runs_packed(layer: nn.Module) -> bool:
     """Whether this layer would read a palette without expanding all of it."""
-    return _packed_forward(layer) in (_linear, _embedding)
+    return _packed_forward(layer) in (_linear, _embedding, _bag)
 
 
 @cache

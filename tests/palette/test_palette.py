@@ -131,6 +131,18 @@ def test_a_convolution_mixes_its_channels_at_each_tap(layer):
     torch.testing.assert_close(layer(x[0]), expected[0])
 
 
+@pytest.mark.parametrize("mode", ["sum", "mean", "max"])
+def test_a_bag_looks_up_only_its_own_rows(mode, monkeypatch):
+    palette, layer = random_palette(Layout(40, 16, 3, 8)), nn.EmbeddingBag(40, 16, mode=mode)
+    twin = nn.EmbeddingBag.from_pretrained(by_the_formula(palette), mode=mode)
+    install(layer, "weight", palette)
+    monkeypatch.delattr(Palette, "dense")
+
+    ids = torch.randint(40, (3, 4))
+    for call in [(ids,), (ids.flatten(), torch.tensor([0, 5, 5]))]:
+        torch.testing.assert_close(layer(*call), twin(*call))
+
+
 def test_casting_a_model_leaves_its_palettes_as_stored():
     palette = random_palette(Layout(8, 8, 4, 4)).double()
     assert palette.row_scale.dtype == torch.float16
