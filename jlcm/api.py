@@ -81,7 +81,7 @@ def compress(
 
     `calibration` is a file, texts, or batches of inputs; "none" uses no data. Without it, a
     language model writes its own text. `skip` and `pin` name layers by pattern. With `output`, the
-    result is also saved there, and for a language model the same call resumes an interrupted run.
+    result is also saved there, and the same call resumes an interrupted run.
     `seed` is for self-written text, the survey and distillation; clustering's seed is fixed.
 
     `method="paper"` selects the paper's own choices. `clustering`, `layout`, `reorder`, `solver`

@@ -17,7 +17,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 @pytest.fixture
 def folder(tmp_path):
-    jlcm.save(packed_decoder(), tmp_path / "model")
+    jlcm.save(packed_decoder(plain=False), tmp_path / "model")
     return tmp_path / "model"
 
 
@@ -60,6 +60,18 @@ def test_format_version_1_still_opens_whole():
 
     logits = model(torch.from_numpy(expected["tokens"])).logits
     outputs = module(torch.from_numpy(expected["image"])).detach()
+
+    np.testing.assert_allclose(logits, expected["logits"], atol=1e-4)
+    np.testing.assert_allclose(outputs, expected["outputs"], atol=1e-4)
+
+
+def test_format_version_2_still_opens_whole():
+    expected = np.load(FIXTURES / "v2-expected.npz")
+    model = jlcm.load(FIXTURES / "v2-decoder")
+    module = jlcm.load(FIXTURES / "v2-module", into=torch.nn.Conv1d(66, 8, 2))
+
+    logits = model(torch.from_numpy(expected["tokens"])).logits
+    outputs = module(torch.from_numpy(expected["signal"])).detach()
 
     np.testing.assert_allclose(logits, expected["logits"], atol=1e-4)
     np.testing.assert_allclose(outputs, expected["outputs"], atol=1e-4)
