@@ -8,10 +8,9 @@ import re
 from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
-from jlcm.errors import InputError
+from jlcm.decoder.reading.quantization import already_quantized, claimed_method
 
 HEADER_BYTES = 4 << 20
-CONFIG_KEYS = ("quantization_config", "compression_config", "quantization")
 # The first GPTQ and AWQ tools kept their settings in a file of their own.
 SETTINGS_FILES = {"quantize_config.json": "gptq", "quant_config.json": "awq"}
 
@@ -29,24 +28,13 @@ def check_quantization(
 
     `headers` gives the first `HEADER_BYTES` of each file of weights.
     """
-    if (method := _claimed_method(raw, names)) is None:
+    by_file = (method for name, method in SETTINGS_FILES.items() if name in names)
+    if (method := claimed_method(raw) or next(by_file, None)) is None:
         return False
     verdicts = map(_is_plain, headers())
     if not next(verdicts, False) or not all(verdicts):
-        raise InputError(
-            f"the checkpoint is already quantized ({method}); "
-            "pass the fp16 or bf16 model that it was made from, or a GGUF file"
-        )
+        raise already_quantized(method)
     return True
-
-
-def _claimed_method(raw: dict[str, Any], names: Collection[str]) -> str | None:
-    for key in CONFIG_KEYS:
-        if settings := raw.get(key):
-            settings = settings if isinstance(settings, dict) else {}
-            bitsandbytes = settings.get("load_in_4bit") or settings.get("load_in_8bit")
-            return str(settings.get("quant_method") or ("bitsandbytes" if bitsandbytes else key))
-    return next((method for name, method in SETTINGS_FILES.items() if name in names), None)
 
 
 def _is_plain(header: bytes) -> bool:

@@ -21,7 +21,8 @@ from jlcm.checkpoints.files import (
 from jlcm.checkpoints.foreign import refuse_foreign_config, refuse_foreign_files
 from jlcm.checkpoints.gguf_config import gguf_config
 from jlcm.checkpoints.gguf_header import is_gguf, read_header
-from jlcm.checkpoints.quantized import CONFIG_KEYS, HEADER_BYTES, check_quantization
+from jlcm.checkpoints.quantized import HEADER_BYTES, check_quantization
+from jlcm.decoder.reading.quantization import CONFIG_KEYS
 from jlcm.errors import InputError
 from jlcm.text import read_bytes, read_object
 

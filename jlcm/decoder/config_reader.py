@@ -6,6 +6,7 @@ from typing import Any
 from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.families import families
 from jlcm.decoder.reading.family import Family
+from jlcm.decoder.reading.quantization import already_quantized, claimed_method
 from jlcm.errors import InputError
 
 _GENERATORS = ("ForCausalLM", "LMHeadModel")
@@ -58,15 +59,8 @@ def text_config(raw: dict[str, Any]) -> dict[str, Any]:
 
 
 def _refuse_quantized(raw: dict[str, Any]) -> None:
-    for key in ("quantization_config", "compression_config", "quantization"):
-        if settings := raw.get(key):
-            settings = settings if isinstance(settings, dict) else {}
-            bitsandbytes = settings.get("load_in_4bit") or settings.get("load_in_8bit")
-            method = settings.get("quant_method") or ("bitsandbytes" if bitsandbytes else key)
-            raise InputError(
-                f"the checkpoint is already quantized ({getattr(method, 'value', method)}); "
-                "pass the fp16 or bf16 model that it was made from, or a GGUF file"
-            )
+    if method := claimed_method(raw):
+        raise already_quantized(method)
 
 
 def _class_names(raw: dict[str, Any]) -> list[str]:
