@@ -5,7 +5,7 @@ TORCH := $(shell sed -n 's/^torch==//p' constraints.txt)
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 SOURCES := pyproject.toml setup.py constraints.txt \
 	$(shell find jlcm exporters -name '*.c' -o -name '*.h')
-NATIVE = $(shell find jlcm exporters benchmarks tests android_demo/app/src ios_demo/Runtimes \
+NATIVE = $(shell find jlcm exporters benchmarks tests android_demo/jlcm/src ios_demo/JLCM/Sources \
 	-name '*.c' -o -name '*.h' -o -name '*.cpp')
 
 .PHONY: install torch demo test lint format clean

@@ -72,8 +72,10 @@ def _add_target_options(command: argparse.ArgumentParser, planned: bool = False)
     )
     context, bits, ios = ("the plan's" if planned else default for default in usual)
     add = command.add_argument
-    add("--context", type=int, metavar="N", help=f"tokens in the KV cache (default: {context})")
-    add("--kv-bits", type=int, choices=[32, 16, 8, 4], help=f"its precision (default: {bits})")
+    length = f"tokens in the KV cache, or an encoder's longest input (default: {context})"
+    add("--context", type=int, metavar="N", help=length)
+    precision = f"the cache's precision (default: {bits})"
+    add("--kv-bits", type=int, choices=[32, 16, 8, 4], help=precision)
     add("--ios", type=int, metavar="N", help=f"the oldest iOS for Core ML (default: {ios})")
 
 
