@@ -67,6 +67,8 @@ class SolverClock:
     device: torch.device
 
     def data_free(self, matrices: Sequence[Matrix]) -> float:
+        if not matrices:
+            return 0.0
         layout = self._layout(_MANY_ROWS)
         each = _fitting_seconds(layout, self.method, None, 0, self.device) / math.prod(layout.shape)
         return each * sum(matrix.rows * matrix.columns for matrix in matrices)

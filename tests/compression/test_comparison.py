@@ -7,6 +7,8 @@ from torch import nn
 import jlcm
 from jlcm.compression.decoders.windows import Windows
 from jlcm.compression.efforts import EFFORTS, Effort
+from jlcm.compression.modules.batches import Call
+from jlcm.compression.modules.comparing import compare_modules
 from jlcm.errors import JlcmWarning
 from tests.factories import transformers_model
 from tests.modules import correlated, error, perceptron
@@ -61,6 +63,13 @@ def test_outputs_that_are_no_predictions_get_an_error_alone(capsys):
 
     assert found["kl_divergence"] is None and found["top_agreement"] is None
     assert f"outputs are {found['relative_error']:.1%} away" in capsys.readouterr().err
+
+
+def test_outputs_that_turn_into_nan_count_as_damage():
+    calls = [Call((torch.ones(2, 3),))]
+
+    assert compare_modules(nn.Identity(), lambda x: x * torch.nan, calls).is_bad
+    assert not compare_modules(nn.Identity(), nn.Identity(), calls).is_bad
 
 
 @pytest.mark.filterwarnings("ignore:α = 10 leaves")

@@ -1,7 +1,7 @@
 """A compressed decoder beside its original on held-out text, one block at a time."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from jlcm.decoder.torch_ops import TorchOps
 from jlcm.palette.palette import Palette, Weight
 from jlcm.progress import track
 
-_LOGIT_ELEMENTS = 1 << 25  # A packed head is expanded again for each piece, so pieces are large.
+_LOGIT_ELEMENTS = 1 << 25
 _SLAB_ROWS = 4096
 
 Parts = Callable[[int], Mapping[str, Weight]]  # Reads one of `config.parts()`.
@@ -27,13 +27,17 @@ Parts = Callable[[int], Mapping[str, Weight]]  # Reads one of `config.parts()`.
 class _HeadOps(TorchOps):
     """Logits in float32, since bfloat16 would round them by as much as compression moves them."""
 
+    slabs: list[Tensor] = field(default_factory=list)  # Of the head, which is expanded once.
+
     def multiply(self, name: str, x: Tensor) -> Tensor:
-        weight = self.weights[f"{name}.weight"]
-        if isinstance(weight, Palette):
-            return weight.to(x.device).linear(x)
-        return torch.cat(
-            [functional.linear(x, slab.to(x)) for slab in weight.split(_SLAB_ROWS)], -1
-        )
+        if not self.slabs:
+            weight = self.weights[f"{name}.weight"]
+            if isinstance(weight, Palette):
+                rows = torch.arange(weight.shape[0]).split(_SLAB_ROWS)
+                self.slabs = [weight.rows(ids).to(x.device, torch.float16) for ids in rows]
+            else:
+                self.slabs = list(weight.split(_SLAB_ROWS))
+        return torch.cat([functional.linear(x, slab.to(x)) for slab in self.slabs], -1)
 
 
 @dataclass(frozen=True)

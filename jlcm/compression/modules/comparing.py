@@ -12,6 +12,8 @@ from jlcm.compression.modules.gradients import squared_error
 from jlcm.compression.tally import Tally
 from jlcm.networks.structures import tensors_in
 
+_MOST_ERROR = 100.0  # What outputs that are no numbers count for.
+
 
 def compare_modules(
     original: Callable[..., Any], compressed: Callable[..., Any], calls: Sequence[Call]
@@ -23,9 +25,9 @@ def compare_modules(
         wanted, found = map(tensors_in, results)
         if [y.shape for y in wanted] != [y.shape for y in found]:
             continue
-        if not math.isfinite(error := float(squared_error(found, wanted))):
+        if not any(y.is_floating_point() and y.isfinite().any() for y in wanted):
             continue
-        errors.append(error)
+        errors.append(float(squared_error(found, wanted).nan_to_num(_MOST_ERROR, _MOST_ERROR)))
         compared.append(call)
         scores = [_scores(result, call) for result in results]
         if scores[0] is not None and scores[1] is not None:

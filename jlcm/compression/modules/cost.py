@@ -10,6 +10,7 @@ from torch import nn
 from jlcm.compression.capacity import OVERHEAD, usable_memory
 from jlcm.compression.efforts import HELD_OUT_SHARE, Effort
 from jlcm.compression.modules.batches import Call
+from jlcm.compression.modules.fitting import WIDEST_HESSIAN
 from jlcm.compression.modules.patches import samples_wanted
 from jlcm.compression.modules.study import Study
 from jlcm.compression.modules.watching import owner_of
@@ -78,8 +79,11 @@ class ModuleClock:
     def fitting(self, rounds: int, share: float = 1.0) -> float:
         """On that share of the samples."""
         seen, solver = inputs_seen(self.study, self.calls), self.solver
-        seconds = solver.calibrated(self.study.budget.matrices, rounds)
-        for matrix in self.study.budget.matrices:
+        matrices = self.study.budget.matrices
+        narrow = [matrix for matrix in matrices if matrix.columns <= WIDEST_HESSIAN]
+        wide = [matrix for matrix in matrices if matrix.columns > WIDEST_HESSIAN]
+        seconds = solver.calibrated(narrow, rounds) + solver.data_free(wide)
+        for matrix in narrow:
             groups = getattr(owner_of(self.study.module, matrix.name), "groups", 1)
             samples = share * min(seen[matrix.name], samples_wanted(matrix.columns, groups))
             each = 2 * matrix.columns * speeds(solver.device).fast + self._passes(55)

@@ -25,7 +25,7 @@ from jlcm.palette.palette import Palette, Weight
 from jlcm.progress import track
 from jlcm.storage.journal import Journal
 
-_WIDEST_HESSIAN = 1 << 14  # A gigabyte. Wider layers use its diagonal alone.
+WIDEST_HESSIAN = 1 << 14  # A gigabyte. Wider layers use its diagonal alone.
 _STATISTICS_BATCHES = 4
 _MEAN_PRIOR = 8  # Samples' worth of belief that a mean input is zero.
 
@@ -125,7 +125,7 @@ class Fitter:
         known: Statistics | Tensor = weight.new_ones(layout.columns)
         if samples is not None and self.method.alternates and len(samples.original) > 1:
             return fit_grouped(name, weight, layout, samples, self.method)
-        if samples is not None and self.method.alternates and layout.columns <= _WIDEST_HESSIAN:
+        if samples is not None and self.method.alternates and layout.columns <= WIDEST_HESSIAN:
             known = Statistics(layout.columns, weight.device)
             sides = (x[0].chunk(_STATISTICS_BATCHES) for x in vars(samples).values())
             for original, compressed in zip(*sides, strict=True):

@@ -103,7 +103,7 @@ def _matrix(module: nn.Module, name: str) -> Matrix:
     rows, columns = to_matrix(layer, module.get_parameter(name)).shape
     convolves = isinstance(layer, ANY_CONVOLUTION)
     channels = layer.in_channels if isinstance(layer, ANY_CONVOLUTION) else columns
-    grouped = convolves and layer.groups != 1
+    grouped = isinstance(layer, ANY_CONVOLUTION) and layer.groups != 1
     scaled = not grouped and rows * columns >= _WEIGHTS_PER_COLUMN_SCALE * channels
     mixes = scaled and channels >= MIX_WIDTH
     return Matrix(
