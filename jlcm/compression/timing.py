@@ -7,7 +7,6 @@ from functools import cache
 from time import perf_counter
 
 import torch
-from torch.nn import functional
 
 from jlcm.compression.arithmetic import fast
 from jlcm.compression.method import Method
@@ -48,12 +47,15 @@ class Speeds:
 
 @cache
 def speeds(device: torch.device) -> Speeds:
+    """Results go into tensors that exist, since what fresh pages cost varies tenfold."""
+
     def product(x: torch.Tensor) -> float:
-        return seconds_of(lambda: functional.linear(x, x), device) / len(x) ** 3
+        out = torch.zeros_like(x)
+        return seconds_of(lambda: torch.mm(x, x.T, out=out), device) / len(x) ** 3
 
     square = noise(1024, 1024).to(device)
-    large = square.repeat(4, 1)
-    element = seconds_of(lambda: large * large + large, device) / 2 / large.numel()
+    large, other = square.repeat(4, 1), square.repeat(4, 1)
+    element = seconds_of(lambda: other.add_(large), device) / large.numel()
     return Speeds(product(fast(square)), product(square), element)
 
 

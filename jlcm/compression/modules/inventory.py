@@ -101,7 +101,6 @@ def _obstacle(module: nn.Module, names: list[str]) -> str | None:
 def _matrix(module: nn.Module, name: str) -> Matrix:
     layer = owner_of(module, name)
     rows, columns = to_matrix(layer, module.get_parameter(name)).shape
-    convolves = isinstance(layer, ANY_CONVOLUTION)
     channels = layer.in_channels if isinstance(layer, ANY_CONVOLUTION) else columns
     grouped = isinstance(layer, ANY_CONVOLUTION) and layer.groups != 1
     scaled = not grouped and rows * columns >= _WEIGHTS_PER_COLUMN_SCALE * channels
