@@ -111,8 +111,8 @@ class _Writer:
         if role == "embed":
             shapes = {TOKENS: (1, route.tokens), POSITION: (1,), COUNT: (1,)}
             return {name: mb.TensorSpec(shape, types.int32) for name, shape in shapes.items()}
-        hidden = {HIDDEN_IN: (1, route.tokens, self.config.hidden_size)}
-        shapes = hidden | route.offered if role == "blocks" else hidden
+        shapes = {HIDDEN_IN: (1, route.tokens, self.config.hidden_size)}
+        shapes |= route.offered if role == "blocks" else {}
         return {name: mb.TensorSpec(shape, types.fp16) for name, shape in shapes.items()}
 
     def embed(self, ops: DecoderOps, inputs: Mapping[str, Var]) -> tuple[Stream[Value], Outputs]:

@@ -65,7 +65,8 @@ def _half(x: Var, rank: int = 4) -> Var:
 class Guides:
     def __init__(self, tokens: int, position: Var, count: Var) -> None:
         self._tokens, self._position, self._count = tokens, position, count
-        self._last = mb.sub(x=mb.add(x=position, y=count), y=1)
+        # A function that is also the head may be given a count of 0.
+        self._last = mb.maximum(x=mb.sub(x=mb.add(x=position, y=count), y=1), y=0)
         self._places = mb.add(x=position, y=_steps(tokens))
         # Padding asks as the last real token does, and so stays within the context.
         self.positions = mb.minimum(x=self._places, y=self._last)

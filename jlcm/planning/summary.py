@@ -63,7 +63,7 @@ def _lines(plan: Plan) -> Iterator[str]:
         yield f"It fits, with {format_size(plan.budget_bytes - plan.peak_bytes)} to spare."
         for target, memory in plan.memory.items():
             if memory.worst > plan.budget_bytes:
-                yield f"If {target} expands the weights on the phone, it will not; onnx never does."
+                yield f"If {target} expands the weights on the phone, it will not: onnx is safer."
         if plan.alpha <= LEAST_ALPHA:
             yield "More than 6 bits a weight would only slow it; --alpha goes further if you wish."
         yield from map(_trade, plan.trades)
