@@ -44,7 +44,7 @@ class Format:
     @property
     def constraints(self) -> Constraints:
         if self.modern:
-            return Constraints((1, 2, 3, 4, 6, 8), equal_groups=True)
+            return Constraints((1, 2, 3, 4, 6, 8), equal_groups=True, row_ranges=True)
         return Constraints((1, 2, 4, 6, 8), max_groups=_FEW_GROUPS)
 
     def stored_bits(self, bits: int) -> int:
