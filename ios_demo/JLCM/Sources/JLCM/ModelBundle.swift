@@ -79,7 +79,7 @@ struct ModelBundle: Sendable {
         case .onnx(let section):
             sizes += [section.buffers.count] + section.buffers.flatMap(\.shape)
         case .coreML(let section):
-            guard section.prefill.tokens > 0, section.decode.tokens == 1,
+            guard section.prefill.tokens > 0, section.decode.tokens > 0,
                 section.prefill.blocks.count == section.decode.blocks.count
             else { throw damaged("its functions do not fit together") }
         }

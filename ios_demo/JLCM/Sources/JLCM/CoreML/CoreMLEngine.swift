@@ -23,13 +23,21 @@ final class CoreMLEngine: Engine {
     init(
         _ runtime: CoreMLRuntime, unit: String, load: (CoreMLFunction) throws -> any Predictor
     ) throws {
+        // Before iOS 18 one function has several jobs, and each load may hold its weights again.
+        var known: [[String?]: any Predictor] = [:]
+        func function(_ declared: CoreMLFunction) throws -> Function {
+            let key = [declared.package, declared.function]
+            let loaded = try known[key] ?? load(declared)
+            known[key] = loaded
+            return (declared, loaded)
+        }
         func loaded(_ pass: CoreMLPass) throws -> Pass {
-            try (pass.tokens, ([pass.embed] + pass.blocks).map { try ($0, load($0)) })
+            try (pass.tokens, ([pass.embed] + pass.blocks).map(function))
         }
         summary = "Core ML, \(unit)"
         prefill = try loaded(runtime.prefill)
         decode = try loaded(runtime.decode)
-        head = try (runtime.decode.head, load(runtime.decode.head))  // For one token's logits.
+        head = try function(runtime.decode.head)  // Only one token's logits are needed.
     }
 
     func run(_ tokens: [Int], at position: Int) throws -> [Float] {
@@ -48,13 +56,17 @@ final class CoreMLEngine: Engine {
             for (function, state) in zip(pass.functions, states) {
                 try call(function, state, on: part, at: position + start, values: &values)
             }
+            try keep(values, count: part.count, at: position + start)
         }
         let hidden = try output("hidden_out", in: values)
         let last = try zeros(like: output("hidden_in", in: head.declared.inputs))
         try last.copy(slice: (tokens.count - 1) % pass.tokens, of: hidden, to: 0, axis: 1)
         values["hidden_out"] = last
-        try call(head, nil, on: tokens.suffix(1), at: position + tokens.count - 1, values: &values)
-        return try output("logits", in: values).floats
+        try call(head, nil, on: [0], at: 0, values: &values)
+        let logits = try output("logits", in: values)
+        let first = try Tensor(logits.type, shape: [1, 1] + logits.shape.suffix(1))
+        try first.copy(slice: 0, of: logits, to: 0, axis: 1)
+        return first.floats
     }
 
     /// Gives a function what it declares, and adds its outputs to the `values` of this pass.
@@ -77,17 +89,20 @@ final class CoreMLEngine: Engine {
                 inputs[name] = kept[name]
             }
         }
-        let outputs = try function.loaded.predict(inputs, state: state)
+        try values.merge(function.loaded.predict(inputs, state: state)) { _, latest in latest }
+    }
+
+    /// Updates the arrays that we keep, after a pass over `count` real tokens.
+    private func keep(_ values: [String: Tensor], count: Int, at position: Int) throws {
         for (name, array) in kept {
-            if let new = outputs["new_\(name)"], array.shape.count > 2 {
-                for token in tokens.indices {
+            if let new = values["new_\(name)"], array.shape.count > 2 {
+                for token in 0..<count {
                     let place = (position + token) % array.shape[2]
                     try array.copy(slice: token, of: new, to: place, axis: 2)
                 }
             }
-            kept[name] = outputs["next_\(name)"] ?? array
+            kept[name] = values["next_\(name)"] ?? array
         }
-        values.merge(outputs) { _, latest in latest }
     }
 }
 
