@@ -29,7 +29,8 @@ let package = Package(
         .target(
             name: "CJLCM",
             dependencies: runtime.map { .target(name: $0.name) },
-            exclude: ["kernels", "onnx", "text"].map { "\($0)/CMakeLists.txt" },
+            exclude: ["kernels", "onnx", "text"].map { "\($0)/CMakeLists.txt" }
+                + ["kernels/__init__.py"],
             // Optimised in a debug build too, or the intrinsics are too slow to run a model.
             cSettings: [.headerSearchPath("kernels"), .unsafeFlags(["-O3"])],
             linkerSettings: linked),

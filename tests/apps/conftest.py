@@ -24,7 +24,11 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "swift: needs Swift, and runs only if -m names it")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before -m selects.
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if hasattr(item, "callspec") and item.callspec.params.get("app") == "ios":
+            item.add_marker("swift")
     if "swift" not in config.option.markexpr:
         items[:] = [item for item in items if not item.get_closest_marker("swift")]
 
@@ -79,7 +83,7 @@ def ios(swift):
         yield bridge
 
 
-@pytest.fixture(params=["android", pytest.param("ios", marks=pytest.mark.swift)])
+@pytest.fixture(params=["android", "ios"])
 def app(request):
     return request.getfixturevalue(request.param)
 

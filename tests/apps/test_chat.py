@@ -16,7 +16,6 @@ from tests.apps.tools import ROOT
 from tests.factories import tokenizer_assets
 from tests.families import CASES
 
-SWIFT = pytest.mark.swift
 SYSTEM = "Be brief."
 # The first is longer than a prefill chunk.
 TURNS = ["Où est le café, s'il vous plaît? 🙂 " * 2, 'Say "more".\n', "?"]
@@ -67,13 +66,13 @@ def assert_same_chat(app, bundle):
         ("android", "onnx", {}),
         ("android", "onnx", {"kv_bits": 8}),
         ("android", "executorch", {"family": "lfm2"}),
-        pytest.param("ios", "onnx", {"kv_bits": 16}, marks=SWIFT),
-        pytest.param("ios", "onnx", {"kv_bits": 8}, marks=SWIFT),
-        pytest.param("ios", "coreml", {}, marks=SWIFT),
+        ("ios", "onnx", {"kv_bits": 16}),
+        ("ios", "onnx", {"kv_bits": 8}),
+        ("ios", "coreml", {}),
         # Between them: rings, states that the app keeps, and a cache that chunks share.
-        pytest.param("ios", "coreml", {"family": "lfm2"}, marks=SWIFT),
-        pytest.param("ios", "coreml", {"family": "gemma4"}, marks=SWIFT),
-        pytest.param("ios", "coreml", {"family": "gemma4", "ios": 17}, marks=SWIFT),
+        ("ios", "coreml", {"family": "lfm2"}),
+        ("ios", "coreml", {"family": "gemma4"}),
+        ("ios", "coreml", {"family": "gemma4", "ios": 17}),
     ],
     indirect=["app"],
     ids=str,
@@ -105,7 +104,7 @@ def edited(folder, to, edit):
     [
         ("android", "v1-onnx"),
         ("android", "v1-executorch"),
-        *(pytest.param("ios", x, marks=SWIFT) for x in ("v1-onnx", "v1-coreml", "v1-coreml-ios17")),
+        *(("ios", x) for x in ("v1-onnx", "v1-coreml", "v1-coreml-ios17")),
     ],
     indirect=["app"],
 )

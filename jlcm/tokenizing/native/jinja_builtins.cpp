@@ -94,7 +94,7 @@ Value join_filter(const Value &x, const Arguments &a) {
     for (Value &item : items) {
         item = follow(item, a.get(1, "attribute")).str();
     }
-    return call_method(a.get(0, "d").str(), "join", {{items}, {}});
+    return call_method(a.get(0, "d").str(), "join", {{Value(items)}, {}});
 }
 
 Value total(const Value &x, const Arguments &a) {

@@ -18,7 +18,7 @@ bool contains(const Value &whole, const Value &part) {
 
 // Items as a value of the kind that they came from.
 Value like(const Value &model, const List &items) {
-    return model.is<List>() ? items : call_method("", "join", {{items}, {}});
+    return model.is<List>() ? items : call_method("", "join", {{Value(items)}, {}});
 }
 
 Value repeated(const Value &subject, int64_t times) {

@@ -25,7 +25,7 @@ std::string shortest(double number) {
     return digits;
 }
 
-std::string quoted(Text text) {
+std::string python_string(Text text) {
     const char quote = text.find('\'') != Text::npos && text.find('"') == Text::npos ? '"' : '\'';
     std::string result(1, quote);
     for (const Text character : characters(text)) {
@@ -116,7 +116,7 @@ std::string Value::repr() const {
         }
         return "{" + inner + "}";
     }
-    return is<std::string>()      ? quoted(text())
+    return is<std::string>()      ? python_string(text())
            : is<bool>()           ? (truth() ? "True" : "False")
            : is<int64_t>()        ? std::to_string(integer())
            : is<double>()         ? shortest(number())

@@ -15,7 +15,6 @@ COMPILER_PREFIXES = {
     "arm64-v8a": "aarch64-linux-gnu-",
     "armeabi-v7a": "arm-linux-gnueabihf-",
     "x86_64": "x86_64-linux-gnu-",
-    "host": "",
 }
 
 
@@ -29,15 +28,23 @@ def npm_package(name):
 
 
 def build_native(folder, abi, target):
-    """Build one library of the library's CMake project, with GCC in the NDK's place."""
+    """Build one library of the library's CMake project, without the NDK.
+
+    The host's has the NDK's compiler and C++ library. The others are cross-compiled with GCC.
+    """
     jni = next((need("javac").resolve().parents[1] / "include").glob("*/jni_md.h")).parent
     # The NDK's armeabi-v7a has NEON, and Debian's 32-bit ARM does not.
     flags = "-Wall -Wextra -Werror" + " -mfpu=neon" * (abi == "armeabi-v7a")
+    if abi == "host":
+        need("/usr/lib/llvm-19/include/c++/v1")
+        c, cxx, extra = "clang-19", "clang++-19", "-stdlib=libc++"
+    else:
+        c, cxx, extra = f"{COMPILER_PREFIXES[abi]}gcc", f"{COMPILER_PREFIXES[abi]}g++", ""
     settings = {
-        "CMAKE_C_COMPILER": need(f"{COMPILER_PREFIXES[abi]}gcc"),
-        "CMAKE_CXX_COMPILER": need(f"{COMPILER_PREFIXES[abi]}g++"),
+        "CMAKE_C_COMPILER": need(c),
+        "CMAKE_CXX_COMPILER": need(cxx),
         "CMAKE_C_FLAGS": flags,
-        "CMAKE_CXX_FLAGS": f"{flags} -Wno-psabi -I{jni} -I{jni.parent}",
+        "CMAKE_CXX_FLAGS": f"{flags} {extra} -I{jni} -I{jni.parent}",
         "CMAKE_SHARED_LINKER_FLAGS": "-Wl,--no-undefined",
         "CMAKE_LIBRARY_OUTPUT_DIRECTORY": folder,
         # These save most of the time.
