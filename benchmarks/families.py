@@ -9,7 +9,7 @@ import torch
 import transformers
 
 from benchmarks.processes import Results, jlcm, print_table
-from benchmarks.samples import GEMMA3, fetch_sample
+from benchmarks.samples import LANGUAGE_MODELS, language_model
 from jlcm import load
 from jlcm.text import read_documents
 from jlcm.tokenizing.tokenizer import Tokenizer
@@ -57,15 +57,13 @@ def main() -> None:
     add("--calibration", type=Path, required=True)
     add("--text", type=Path, required=True, help="what is scored")
     add("--work", type=Path, required=True, help="finished steps are kept here")
-    add("--models", nargs="*", choices=["gpt2", "gemma3"], default=["gpt2", "gemma3"])
+    add("--models", nargs="*", choices=LANGUAGE_MODELS, default=["GPT-2", "Gemma 3 270M"])
     add("--efforts", nargs="*", default=["fast"], help="the first is also exported")
     add("--targets", nargs="*", default=["onnx", "executorch", "coreml"])
     args = parser.parse_args()
     results = Results(args.work / "families.jsonl")
     for model in args.models:
-        source = (
-            "openai-community/gpt2" if model == "gpt2" else str(fetch_sample(GEMMA3, args.work))
-        )
+        source = language_model(model, args.work)
         folders = {effort: args.work / f"{model}-{effort}" for effort in args.efforts}
         for effort, folder in folders.items():
             results.once(f"{model} {effort}", partial(compressed, args, source, effort, folder))
