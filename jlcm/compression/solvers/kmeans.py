@@ -115,4 +115,4 @@ def _trial_error(draft: Draft, weight: Tensor, factor: float) -> float:
     step, states = draft.step[:_TRIAL_SIDE] * factor, draft.states[:, :_TRIAL_SIDE]
     codebook = draft.codebook[: -(-len(step) // draft.group_rows)]
     trial = TrellisRounding(replace(draft, codebook=codebook, step=step, states=states))
-    return float((trial.apart(corner).dense() - corner).double().square_().sum())
+    return float((trial.apart(corner).dense() - corner).cpu().double().square_().sum())
