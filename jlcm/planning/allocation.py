@@ -164,21 +164,14 @@ def allocate(budget: Budget, alpha: float, sensitivity: Sensitivity) -> dict[str
     allowed = min(budget_bytes(budget.parameters, alpha), budget.most)
     # One bit a weight ruins a layer however little it seems to matter, so it is a last resort.
     floor = 2 if budget.uniform_bytes(2) <= allowed else 1
-    whole = {m.name: [0] for m in budget.matrices}
-    starts = whole | {
-        m.name: run_starts(m.rows)
-        for m in budget.matrices
-        if isinstance(sensitivity[m.name], Sequence) and budget.allows_ranges(m)
-    }
-    if allowed == budget.most or _divided(budget, starts).uniform_bytes(floor) > allowed:
-        starts = whole
+    starts = _first_starts(budget, sensitivity, floor, allowed)
     levels = {m.name: levelled(m.rows, sensitivity[m.name]) for m in budget.matrices}
     widths: dict[str, int] = {}
     while True:  # Runs that come out at one width are joined, which frees the bytes of headers.
         divided = _divided(budget, starts)
-        layouts = divided.uniform(floor)
-        bought = {m.name: divided.layout(m, widths[m.name]) for m in divided.matrices if widths}
-        layouts = bought if bought and divided.total(bought) <= allowed else layouts
+        layouts = {m.name: divided.layout(m, widths[m.name]) for m in divided.matrices if widths}
+        if not layouts or divided.total(layouts) > allowed:
+            layouts = divided.uniform(floor)
         worth = {
             _range_name(m.name, start): sensitivity_of(levels[m.name], m.rows, start, stop)
             for m in budget.matrices
@@ -194,6 +187,20 @@ def allocate(budget: Budget, alpha: float, sensitivity: Sensitivity) -> dict[str
         name: Layout.joined([layouts[_range_name(name, start)] for start in starts[name]])
         for name in starts
     }
+
+
+def _first_starts(
+    budget: Budget, sensitivity: Sensitivity, floor: int, allowed: int
+) -> dict[str, list[int]]:
+    """The rows at which each matrix might change width: every run, if their headers fit."""
+    whole = {m.name: [0] for m in budget.matrices}
+    starts = whole | {
+        m.name: run_starts(m.rows)
+        for m in budget.matrices
+        if isinstance(sensitivity[m.name], Sequence) and budget.allows_ranges(m)
+    }
+    fits = _divided(budget, starts).uniform_bytes(floor) <= allowed
+    return starts if fits and allowed < budget.most else whole
 
 
 def _range_name(name: str, start: int) -> str:
