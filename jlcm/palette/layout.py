@@ -9,7 +9,7 @@ from typing import Any
 from jlcm.errors import InputError
 
 WIDTHS = (1, 2, 3, 4, 5, 6, 7, 8)
-TRELLIS_WIDTHS = (1, 2, 3, 4, 5)  # Wider codebooks are too large for a byte shuffle.
+TRELLIS_WIDTHS = (1, 2, 3, 4)  # The next has 64 codewords, which halve the speed on ARM.
 # From here on a row's bytes tell its width, and so the shapes tell a trellis from plain indices.
 TRELLIS_COLUMNS = 8
 MIX_WIDTH = 64

@@ -15,7 +15,7 @@ from jlcm.storage.sizes import budget_bytes, palette_bytes
 # Relative squared error of the best codebook for Gaussian weights (Max, 1960). The widest are
 # held back by int8 codewords. The narrowest are raised: errors that large compound with depth.
 DISTORTION = {1: 2.0, 2: 0.16, 3: 0.037, 4: 0.0095, 5: 0.0025, 6: 7e-4, 7: 2e-4, 8: 9e-5}
-_TRELLIS_SHARE = {1: 0.84, 2: 0.74, 3: 0.69, 4: 0.67, 5: 0.66}  # Of that error, as measured.
+_TRELLIS_SHARE = {1: 0.84, 2: 0.74, 3: 0.69, 4: 0.67}  # Of that error, as measured.
 # With fewer weights for each codeword, a trellis gains less than its larger codebook costs.
 _TRELLIS_WEIGHTS = 64
 _TRELLIS_ROWS = 8  # A shorter path has too few choices.

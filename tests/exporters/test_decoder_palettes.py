@@ -33,7 +33,7 @@ TOKENS = [start + step for start in (1, *(x.start for x in RANGES)) for step in 
 def test_they_match_torch_and_are_stored_once(tmp_path, monkeypatch, target, portable, tied, limit):
     monkeypatch.setattr("jlcm_exporters.executorch.stock.SLAB_WEIGHTS", 67 * 65)
     sizes = {"num_hidden_layers": 1, "tie_word_embeddings": tied}
-    model = packed_decoder("awkward", (4, 3, 2, 5, 1), group_rows=40, plain=False, **sizes)
+    model = packed_decoder("awkward", (4, 3, 2, 1), group_rows=40, plain=False, **sizes)
     export_bundle(model, target, tmp_path / "bundle", ExportOptions(64, portable=portable), None)
     bundle = Bundle.open(tmp_path / "bundle")
     session = find_backend(target).open_decoder(bundle, portable)

@@ -1,5 +1,7 @@
 """Trellises and mixed convolutions, in each way that each target runs a module."""
 
+from itertools import cycle
+
 import pytest
 import torch
 from torch import nn
@@ -38,7 +40,7 @@ class Reader(nn.Module):
 def reader():
     module = Reader().eval()
     names = [name for name, x in module.named_parameters() if x.ndim > 1]
-    for name, bits in zip(names, TRELLIS_WIDTHS, strict=True):
+    for name, bits in zip(names, cycle(TRELLIS_WIDTHS), strict=False):
         layer = module.get_submodule(name.rpartition(".")[0])
         rows, columns = to_matrix(layer, layer.weight).shape
         channels = getattr(layer, "in_channels", columns)

@@ -77,7 +77,7 @@ def test_encoded_low_bits_come_back(rows):
     assert torch.equal(table.positions(torch.arange(rows)) % 8, low)
 
 
-@pytest.mark.parametrize(("columns", "bits"), [(7, 2), (64, 6)])
+@pytest.mark.parametrize(("columns", "bits"), [(7, 2), (64, 5)])
 def test_a_trellis_that_shapes_could_not_tell_or_no_kernel_reads_is_refused(columns, bits):
     with pytest.raises(InputError, match="no valid palette"):
         Layout(8, columns, bits, 8, trellis=True)

@@ -91,7 +91,7 @@ def test_a_trellis_is_kept_for_where_it_pays():
     large = Matrix("large", 512, 512)
     others = [Matrix("few", 16, 16), Matrix("flat", 2, 4096), Matrix("thin", 4096, 7)]
 
-    assert [bits for bits in WIDTHS if budget.layout(large, bits).trellis] == [1, 2, 3, 4, 5]
+    assert [bits for bits in WIDTHS if budget.layout(large, bits).trellis] == [1, 2, 3, 4]
     assert not any(budget.layout(m, 3).trellis for m in [*others, replace(large, grouped=True)])
 
 
