@@ -49,7 +49,4 @@ void jlcm_quantise_panel(const jlcm_isa *isa, const jlcm_input *input, size_t to
             place_block(&span.values[b * JLCM_BLOCK], span.scales[b], lane, &panel->blocks[b]);
         }
     }
-    for (size_t b = 0; isa->reorder && b < blocks; b++) {
-        isa->reorder(&panel->blocks[b]);
-    }
 }

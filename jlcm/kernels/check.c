@@ -104,6 +104,9 @@ const char *jlcm_status_message(jlcm_status status) {
     case JLCM_BAD_ROW_SCALE_SIZE: return "row_scale must hold one value a row or one a group";
     case JLCM_BAD_OUTPUT_SIZE:
         return "the output or its stride is too small for tokens * rows values";
+    case JLCM_BAD_IMAGE_SHAPE:
+        return "a window must fit its padded image, and with several taps have channels in "
+               "multiples of 32";
     case JLCM_BAD_ROW: return "the palette has no such row";
     case JLCM_BAD_SCRATCH_SIZE: return "the scratch is smaller than jlcm_scratch_size asks for";
     case JLCM_UNAVAILABLE_ISA: return "this CPU or build does not have that instruction set";

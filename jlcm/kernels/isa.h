@@ -151,7 +151,7 @@ typedef struct jlcm_isa {
     void *(*arrange)(const jlcm_span *span, int bits, void *arranged);
     void (*dot)(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]);
 
-    /* Many tokens; optional. `unpack` decodes `blocks` blocks from `column` on, and `multiply` adds
+    /* Many tokens. `unpack` decodes `blocks` blocks from `column` on, and `multiply` adds
      * their products with each panel to that panel's sums. */
     void (*unpack)(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile);
     void (*multiply)(const jlcm_tile *tile, size_t blocks, const jlcm_panel *panels,

@@ -1,55 +1,32 @@
-/* The driver: lays out the scratch, goes through the tokens in batches and shares out the rows. */
+/* Linear layers: lays out the scratch, goes through the tokens in batches and shares out the rows.
+ */
 #include "activations.h"
+#include "bands.h"
 #include "check.h"
 
 enum {
-    ALIGNMENT = 64,
-    FEW_TOKENS = 8,         /* up to here, decoding again for each token beats a part-empty panel */
-    MAX_PANELS = 8,         /* in one batch */
-    PANEL_BUDGET = 2 << 20, /* bytes; very long rows get fewer panels */
-    TASKS_PER_THREAD = 4,   /* lets fast cores take over from slow ones */
-    LONG_TASK = 16, /* in TASK_WEIGHTS; shorter ones lose more to a cold start than they gain */
-    TASK_WEIGHTS = 1 << 16 /* the least work, in weights times tokens, that is worth a task */
+    FEW_TOKENS = 8,       /* up to here, decoding again for each token beats a part-empty panel */
+    TASKS_PER_THREAD = 4, /* lets fast cores take over from slow ones */
+    LONG_TASK = 16 /* in JLCM_TASK_WEIGHTS; shorter ones lose more to a cold start than they gain */
 };
-
-/* A palette as the kernels see it. They read up to JLCM_SLACK bytes past a row, so the last rows
- * come from a padded copy. */
-typedef struct matrix {
-    const jlcm_palette *palette;
-    size_t row_bytes;
-    size_t rows_in_place;
-    const uint8_t *last_rows;
-    const uint8_t *zeros; /* what lies above the first row of a trellis */
-    size_t bands;
-    uint8_t *arranged; /* this batch's tokens, ordered for this palette's width */
-} matrix;
 
 typedef struct job {
     const jlcm_isa *isa;
     const jlcm_input *input;
-    matrix matrices[JLCM_MAX_PALETTES];
+    jlcm_matrix matrices[JLCM_MAX_PALETTES];
+    uint8_t *arranged[JLCM_MAX_PALETTES]; /* this batch's tokens, ordered for each one's width */
     size_t matrix_count, bands, spans;
     void *activations;
     /* The current batch. With no panels, it takes the one-token path. */
     size_t first_token, tokens, panels, tasks;
 } job;
 
-static size_t last_rows_size(size_t columns) {
-    return jlcm_ceil_div(columns + 2 * JLCM_SLACK, ALIGNMENT) * ALIGNMENT;
-}
-
-/* Each palette has its last rows, and then a row of zeros. */
-static size_t copies_size(size_t columns) {
-    return 2 * last_rows_size(columns);
-}
-
 static size_t arranged_size(size_t spans) {
     return spans * JLCM_SPAN * JLCM_ARRANGED;
 }
 
 static size_t batch_panels(size_t tokens, size_t spans) {
-    const size_t fit = jlcm_min(PANEL_BUDGET / (spans * sizeof(jlcm_panel)), MAX_PANELS);
-    return tokens <= FEW_TOKENS ? 0 : jlcm_min(jlcm_ceil_div(tokens, JLCM_PANEL), fit ? fit : 1);
+    return tokens <= FEW_TOKENS ? 0 : jlcm_count_panels(tokens, spans);
 }
 
 size_t jlcm_scratch_size(size_t tokens, size_t columns) {
@@ -59,102 +36,25 @@ size_t jlcm_scratch_size(size_t tokens, size_t columns) {
     const size_t spans = jlcm_ceil_div(columns, JLCM_SPAN);
     const size_t few = JLCM_MAX_PALETTES * jlcm_min(tokens, FEW_TOKENS) * arranged_size(spans);
     const size_t many = batch_panels(tokens, spans) * spans * sizeof(jlcm_panel);
-    return ALIGNMENT + JLCM_MAX_PALETTES * copies_size(columns) + (few > many ? few : many);
+    return JLCM_ALIGNMENT + JLCM_MAX_PALETTES * jlcm_matrix_size(columns) +
+           (few > many ? few : many);
 }
 
-static matrix open_matrix(const jlcm_palette *palette, size_t columns, uint8_t *last_rows) {
-    const size_t row_bytes = jlcm_row_bytes(columns, palette->bits);
-    const size_t copied = jlcm_min(jlcm_ceil_div(JLCM_SLACK, row_bytes), palette->rows);
-    const size_t in_place = palette->rows - copied;
-    memcpy(last_rows, palette->indices + in_place * row_bytes, copied * row_bytes);
-    memset(last_rows + copied * row_bytes, 0, JLCM_SLACK);
-    uint8_t *zeros = last_rows + last_rows_size(columns);
-    if (palette->trellis) {
-        memset(zeros, 0, row_bytes + JLCM_SLACK);
-    }
-    const size_t bands = jlcm_ceil_div(palette->rows, JLCM_BAND);
-    return (matrix){palette, row_bytes, in_place, last_rows, zeros, bands, NULL};
-}
-
-static const uint8_t *find_row(const matrix *m, size_t row) {
-    return row < m->rows_in_place ? m->palette->indices + row * m->row_bytes
-                                  : m->last_rows + (row - m->rows_in_place) * m->row_bytes;
-}
-
-/* The rows of the band that starts at `first`, after those above it. */
-static void find_rows(const matrix *m, size_t first, const uint8_t **restrict found) {
-    for (size_t up = JLCM_HISTORY; up > 0; up--) {
-        *found++ = first < up ? m->zeros : find_row(m, first - up);
-    }
-    const size_t end = first + JLCM_BAND;
-    size_t row = first;
-    for (; row < jlcm_min(end, m->rows_in_place); row++) {
-        *found++ = m->palette->indices + row * m->row_bytes;
-    }
-    for (; row < end; row++) {
-        *found++ = find_row(m, jlcm_min(row, m->palette->rows - 1));
-    }
-}
-
-/* Describe the band that starts at `first`, and give the factor for each of its rows' sums. */
-static void open_band(const matrix *m, size_t first, jlcm_band *restrict band,
-                      float *restrict scales) {
-    const jlcm_palette *palette = m->palette;
-    const size_t rows = jlcm_min(palette->rows - first, JLCM_BAND);
-    size_t group = first / palette->group_rows, skipped = first % palette->group_rows;
-    for (size_t r = 0; r < rows; group++, skipped = 0) {
-        const size_t end = r + jlcm_min(palette->group_rows - skipped, rows - r);
-        const float scale = jlcm_half(palette->row_scale, group) * (1.0f / 128);
-        for (; r < end; r++) {
-            band->codebooks[r] = palette->codebook + jlcm_codebook_start(palette, group);
-            scales[r] = scale;
-        }
-    }
-    if (palette->row_scale_count == palette->rows) {
-        for (size_t r = 0; r < rows; r++) {
-            scales[r] = jlcm_half(palette->row_scale, first + r) * (1.0f / 128);
-        }
-    }
-
-    for (size_t r = rows; r < JLCM_BAND; r++) {
-        band->codebooks[r] = band->codebooks[rows - 1];
-    }
-    band->rows = rows;
-    band->row_bytes = m->row_bytes;
-    band->bits = palette->bits;
-    band->trellis = palette->trellis;
-}
-
-static void band_by_token(const job *j, const matrix *m, const jlcm_band *band, const float *scales,
-                          float *output) {
+static void band_by_token(const job *j, const jlcm_matrix *m, const jlcm_band *band,
+                          const float *scales, float *output) {
     for (size_t t = 0; t < j->tokens; t++) {
         float sums[JLCM_BAND];
-        j->isa->dot(band, m->arranged + t * arranged_size(j->spans), sums);
+        j->isa->dot(band, j->arranged[m - j->matrices] + t * arranged_size(j->spans), sums);
         for (size_t r = 0; r < band->rows; r++) {
             output[t * m->palette->output_stride + r] = sums[r] * scales[r];
         }
     }
 }
 
-/* The CPU cannot foresee a tile's strided reads, so each span fetches its share of the next band.
- */
-JLCM_INLINE void prefetch_next_band(const jlcm_band *band, size_t column) {
-    const size_t start = JLCM_BAND * (band->row_bytes + jlcm_row_bytes(column, band->bits));
-    jlcm_prefetch_range(band->indices[0], start, JLCM_BAND * jlcm_row_bytes(JLCM_SPAN, band->bits));
-}
-
-static void band_by_tile(const job *j, const matrix *m, const jlcm_band *band, const float *scales,
-                         float *output) {
-    _Alignas(ALIGNMENT) jlcm_tile tile;
-    _Alignas(ALIGNMENT) jlcm_sums sums[MAX_PANELS];
-    memset(sums, 0, j->panels * sizeof *sums);
-    const jlcm_panel *panels = j->activations;
-    for (size_t column = 0; column < band->columns; column += JLCM_SPAN, panels += j->panels) {
-        const size_t blocks = jlcm_span_blocks(band->columns, column);
-        j->isa->unpack(band, column, blocks, &tile);
-        prefetch_next_band(band, column);
-        j->isa->multiply(&tile, blocks, panels, j->panels, sums);
-    }
+static void band_by_tile(const job *j, const jlcm_matrix *m, const jlcm_band *band,
+                         const float *scales, float *output) {
+    _Alignas(JLCM_ALIGNMENT) jlcm_sums sums[JLCM_MAX_PANELS];
+    jlcm_multiply_band(j->isa, band, j->activations, j->panels, sums);
     const size_t stride = m->palette->output_stride;
     const size_t whole = band->rows == JLCM_BAND ? j->tokens / JLCM_PANEL : 0;
     for (size_t p = 0; p < whole; p++) {
@@ -168,7 +68,7 @@ static void band_by_tile(const job *j, const matrix *m, const jlcm_band *band, c
 }
 
 /* The kernels prefetch only indices, and none of those that a task or a matrix starts with. */
-JLCM_INLINE void prefetch_for_band(const matrix *m, size_t first, bool starting) {
+JLCM_INLINE void prefetch_for_band(const jlcm_matrix *m, size_t first, bool starting) {
     const jlcm_palette *palette = m->palette;
     if (starting) {
         jlcm_prefetch_range(palette->indices, first * m->row_bytes, JLCM_AHEAD);
@@ -182,24 +82,19 @@ JLCM_INLINE void prefetch_for_band(const matrix *m, size_t first, bool starting)
 /* The bands of all palettes are numbered in one sequence, and a task takes a stretch of it. */
 static void compute_task(void *arg, size_t task) {
     const job *j = arg;
-    const size_t share = j->bands / j->tasks, extra = j->bands % j->tasks;
-    size_t index = task * share + jlcm_min(task, extra);
-    const matrix *m = j->matrices;
-    for (size_t done = 0; done < share + (task < extra); done++, index++) {
+    size_t index = jlcm_stretch(j->bands, j->tasks, task);
+    const size_t count = jlcm_stretch(j->bands, j->tasks, task + 1) - index;
+    const jlcm_matrix *m = j->matrices;
+    for (size_t done = 0; done < count; done++, index++) {
         for (; index >= m->bands; m++) {
             index -= m->bands;
         }
         prefetch_for_band(m, index * JLCM_BAND, done == 0 || index == 0);
-        const uint8_t *rows[JLCM_HISTORY + JLCM_BAND];
-        find_rows(m, index * JLCM_BAND, rows);
-        jlcm_band band;
-        float scales[JLCM_BAND];
-        band.indices = rows + JLCM_HISTORY;
-        band.columns = j->input->columns;
-        open_band(m, index * JLCM_BAND, &band, scales);
+        jlcm_scaled_band opened;
+        jlcm_open_band(m, index * JLCM_BAND, &opened);
         float *output =
             m->palette->output + j->first_token * m->palette->output_stride + index * JLCM_BAND;
-        (j->panels ? band_by_tile : band_by_token)(j, m, &band, scales, output);
+        (j->panels ? band_by_tile : band_by_token)(j, m, &opened.band, opened.scales, output);
     }
 }
 
@@ -208,8 +103,13 @@ static void panel_task(void *arg, size_t panel) {
     const job *j = arg;
     jlcm_panel *panels = j->activations;
     for (size_t span = 0; span < j->spans; span++) {
+        jlcm_panel *part = &panels[span * j->panels + panel];
         jlcm_quantise_panel(j->isa, j->input, j->first_token + panel * JLCM_PANEL, span * JLCM_SPAN,
-                            &panels[span * j->panels + panel]);
+                            part);
+        for (size_t b = 0;
+             j->isa->reorder && b < jlcm_span_blocks(j->input->columns, span * JLCM_SPAN); b++) {
+            j->isa->reorder(&part->blocks[b]);
+        }
     }
 }
 
@@ -218,11 +118,11 @@ static void arrange_tokens(job *j) {
     const size_t size = arranged_size(j->spans);
     int widths[JLCM_MAX_PALETTES];
     size_t count = 0;
-    for (matrix *m = j->matrices; m < j->matrices + j->matrix_count; m++) {
+    for (const jlcm_matrix *m = j->matrices; m < j->matrices + j->matrix_count; m++) {
         if (count == 0 || widths[count - 1] != m->palette->bits) {
             widths[count++] = m->palette->bits;
         }
-        m->arranged = (uint8_t *)j->activations + (count - 1) * j->tokens * size;
+        j->arranged[m - j->matrices] = (uint8_t *)j->activations + (count - 1) * j->tokens * size;
     }
     for (size_t t = 0; t < j->tokens; t++) {
         void *next[JLCM_MAX_PALETTES];
@@ -230,7 +130,7 @@ static void arrange_tokens(job *j) {
             next[w] = (uint8_t *)j->activations + (w * j->tokens + t) * size;
         }
         for (size_t column = 0; column < j->input->columns; column += JLCM_SPAN) {
-            _Alignas(ALIGNMENT) jlcm_span span;
+            _Alignas(JLCM_ALIGNMENT) jlcm_span span;
             jlcm_quantise_span(j->isa, j->input, j->first_token + t, column, &span);
             for (size_t w = 0; w < count; w++) {
                 next[w] = j->isa->arrange(&span, widths[w], next[w]);
@@ -245,7 +145,7 @@ static size_t count_tasks(const job *j, const jlcm_pool *pool) {
     }
     const size_t threads = jlcm_min(pool->threads, j->bands);
     const size_t worthwhile =
-        j->bands / jlcm_ceil_div(TASK_WEIGHTS / JLCM_BAND, j->input->columns * j->tokens);
+        j->bands / jlcm_ceil_div(JLCM_TASK_WEIGHTS / JLCM_BAND, j->input->columns * j->tokens);
     if (worthwhile <= threads) {
         return worthwhile ? worthwhile : 1;
     }
@@ -290,16 +190,17 @@ jlcm_status jlcm_linear(const jlcm_input *input, const jlcm_palette *palettes, s
              .input = input,
              .matrix_count = palette_count,
              .spans = jlcm_ceil_div(input->columns, JLCM_SPAN)};
-    uint8_t *unused = (uint8_t *)scratch + (ALIGNMENT - (uintptr_t)scratch % ALIGNMENT);
-    for (size_t p = 0; p < palette_count; p++, unused += copies_size(input->columns)) {
-        j.matrices[p] = open_matrix(&palettes[p], input->columns, unused);
+    uint8_t *unused = jlcm_align(scratch);
+    for (size_t p = 0; p < palette_count; p++, unused += jlcm_matrix_size(input->columns)) {
+        j.matrices[p] = jlcm_open_matrix(&palettes[p], input->columns, unused);
         j.bands += j.matrices[p].bands;
     }
     j.activations = unused;
 
     for (; j.first_token < input->tokens; j.first_token += j.tokens) {
         const size_t left = input->tokens - j.first_token;
-        j.panels = j.isa->multiply ? batch_panels(left, j.spans) : 0;
+        /* The reference takes tokens one by one, and so shares no layout with what it checks. */
+        j.panels = j.isa == &jlcm_scalar ? 0 : batch_panels(left, j.spans);
         j.tokens = jlcm_min(left, j.panels ? j.panels * JLCM_PANEL : FEW_TOKENS);
         j.tasks = count_tasks(&j, pool);
         if (j.panels) {

@@ -89,4 +89,44 @@ static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAN
     }
 }
 
-const jlcm_isa jlcm_scalar = {"scalar", available, quantise, arrange, dot, NULL, NULL, NULL, NULL};
+static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile) {
+    for (size_t row = 0; row < JLCM_BAND; row++) {
+        for (size_t j = 0; j < blocks * JLCM_BLOCK; j++) {
+            tile->weights[row][j] =
+                band->codebooks[row][position_at(band, band->indices + row, column + j)];
+        }
+    }
+}
+
+static void multiply_block(const int8_t *weights, const jlcm_panel_block *block, float *sums) {
+    for (size_t lane = 0; lane < JLCM_PANEL; lane++) {
+        int32_t sum = 0;
+        for (size_t j = 0; j < JLCM_BLOCK; j++) {
+            sum += weights[j] * block->values[j / 4][lane][j % 4];
+        }
+        sums[lane] += (float)sum * block->scales[lane];
+    }
+}
+
+static void multiply(const jlcm_tile *tile, size_t blocks, const jlcm_panel *panels,
+                     size_t panel_count, jlcm_sums *sums) {
+    for (size_t p = 0; p < panel_count; p++) {
+        for (size_t row = 0; row < JLCM_BAND; row++) {
+            for (size_t b = 0; b < blocks; b++) {
+                multiply_block(&tile->weights[row][b * JLCM_BLOCK], &panels[p].blocks[b],
+                               sums[p].values[row]);
+            }
+        }
+    }
+}
+
+static void store(const jlcm_sums *sums, const float *scales, float *output, size_t stride) {
+    for (size_t token = 0; token < JLCM_PANEL; token++) {
+        for (size_t row = 0; row < JLCM_BAND; row++) {
+            output[token * stride + row] = sums->values[row][token] * scales[row];
+        }
+    }
+}
+
+const jlcm_isa jlcm_scalar = {"scalar", available, quantise, arrange, dot,
+                              unpack,   multiply,  store,    NULL};

@@ -273,6 +273,11 @@ static void fuzz(void) {
             fuzz_recurrence();
         }
         free_all();
+        if (round % 2) {
+            jlcm_force_isa(jlcm_available_isa(round / 2 % 3));
+            fuzz_conv2d();
+            free_all();
+        }
     }
     REQUIRE(refused > 0 && refused < fuzz_rounds);
 }
@@ -302,6 +307,8 @@ int main(int argc, char **argv) {
                   NAMED(bad_sizes_are_refused),
                   NAMED(bad_look_ups_are_refused),
                   NAMED(scratch_stays_small),
+                  NAMED(conv2d_equals_a_linear_layer_on_its_windows),
+                  NAMED(conv2d_refuses_bad_sizes),
                   NAMED(attention_follows_its_definition),
                   NAMED(convolution_follows_its_definition),
                   NAMED(delta_rule_follows_its_definition),

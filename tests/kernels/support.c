@@ -79,7 +79,7 @@ bool use_isa(size_t index) {
 static struct {
     void *start;
     size_t size;
-} mappings[64];
+} mappings[256];
 static size_t mapping_count;
 
 void *allocate(size_t size) {

@@ -64,6 +64,11 @@ void convolution_follows_its_definition(void);
 void delta_rule_follows_its_definition(void);
 void fuzz_recurrence(void);
 
+/* In conv2d.c. */
+void conv2d_equals_a_linear_layer_on_its_windows(void);
+void conv2d_refuses_bad_sizes(void);
+void fuzz_conv2d(void);
+
 /* In attention.c. */
 float *random_floats(size_t count, float size);
 void *stale(size_t size);
