@@ -91,14 +91,16 @@ def int4_pass(x: np.ndarray, layers: int, rows: int, threads: int) -> Callable[[
     return partial(session.run, None, {"x": x})
 
 
-def median_seconds(passes: list[Callable[[], object]], repeats: int) -> list[float]:
+def median_seconds(
+    passes: list[Callable[[], object]], repeats: int, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Run the passes in turn, and drop the first round."""
     times: list[list[float]] = [[] for _ in passes]
     for _ in range(repeats + 1):
         for run, record in zip(passes, times, strict=True):
-            start = time.perf_counter()
+            start = clock()
             run()
-            record.append(time.perf_counter() - start)
+            record.append(clock() - start)
     return [statistics.median(record[1:]) for record in times]
 
 

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from jlcm.palette import ops
+
 aten = torch.ops.aten
 Rewrites = dict[Any, Callable[..., Any]]
 
@@ -153,6 +155,7 @@ ADAPTIVE_MAX_POOLS: Rewrites = {
     aten.adaptive_max_pool3d.default: _adaptive_max_pool,
 }
 COMMON: Rewrites = {
+    ops.convolve: ops.convolve_expanded,
     aten.embedding_bag.default: _embedding_bag,
     aten.embedding_bag.padding_idx: _embedding_bag,
     aten.index_put.default: _fill_where,

@@ -1,4 +1,4 @@
-"""Reading palettes through our operators (native/ops.cpp). stock.py has the same functions."""
+"""Reading palettes through our operators (native/ops.cpp). stock.py has the first two too."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ from torch import Tensor
 
 from jlcm.palette.table import Table
 
+from ..convolutions import Convolution
 from .method import Method
 
 
@@ -30,4 +31,13 @@ def rows(m: Method, table: Table, ids: Tensor | None) -> Tensor:
     y = m.tensor((table.rows if ids is None else len(ids), table.columns))
     sizes = (table.columns, table.group_rows)
     m.call("jlcm::rows.out", ids, table.indices, table.codebook, *sizes, y)
+    return y
+
+
+def convolve(m: Method, call: Convolution, indices: Tensor) -> Tensor:
+    """For a call that suits the kernel, with its `indices` ordered by tap."""
+    y = m.tensor(call.output_shape())
+    window = [size for axis in zip(*call.window(), strict=True) for size in axis]
+    palette = (indices, call.codebook, call.row_scale, call.group_rows)
+    m.call("jlcm::conv2d.out", call.x, call.column_scale, call.mix, *window, *palette, y)
     return y

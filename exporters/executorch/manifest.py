@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 MODEL = "model.pte"
 REQUIREMENT = "executorch~=1.5.1"  # The exporter uses its private serialiser.
 FORWARD, HEAD, HIDDEN = "forward", "head", "hidden"
-ROUNDING_OPERATOR = "jlcm::project.out"  # It rounds its activations to 8 bits.
+# They round their activations to 8 bits.
+ROUNDING_OPERATORS = {"jlcm::project.out", "jlcm::conv2d.out"}
 
 
 @dataclass(frozen=True)

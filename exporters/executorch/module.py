@@ -1,5 +1,6 @@
 """Any exported torch module as a .pte."""
 
+import math
 import operator
 import re
 from collections.abc import Callable
@@ -15,9 +16,11 @@ from torch.export import ExportedProgram
 from torch.export.graph_signature import InputKind, OutputKind
 
 from jlcm.errors import InputError
+from jlcm.palette import ops
 from jlcm.palette.table import Table
 from jlcm.storage.shards import narrowest
 
+from ..convolutions import Convolution, by_tap
 from ..rewrites import COMMON
 from . import kernel, stock
 from .convolution import convolution
@@ -34,7 +37,7 @@ _OPTIMIZED_ONLY = ("_fft_r2c.out", "_fft_c2r.out")  # In the kernels that ExecuT
 
 
 def write_module(program: ExportedProgram, names: list[str], path: Path, portable: bool) -> Written:
-    program = _simplify(program)
+    program = _simplify(program, portable)
     m = Method(FORWARD, Constants())
     stored = program.state_dict | program.constants
     placeholders = program.graph.find_nodes(op="placeholder")
@@ -59,9 +62,16 @@ def write_module(program: ExportedProgram, names: list[str], path: Path, portabl
     return Written(write_pte(path, plans, m.constants), plans, signature)
 
 
-def _simplify(program: ExportedProgram) -> ExportedProgram:
+def _kernel_convolution(*arguments: Any) -> Any:
+    suits = Convolution(*arguments).suits_kernel()
+    return NotImplemented if suits else ops.convolve_expanded(*arguments)
+
+
+def _simplify(program: ExportedProgram, portable: bool) -> ExportedProgram:
     """Decompose into what the runtime has, and drop what only checks."""
     table = dict(torch.export.default_decompositions().materialize()) | COMMON | REWRITES
+    if not portable:
+        table[ops.convolve] = _kernel_convolution
     program = _without_assertions(program.run_decompositions(table))
     if more := get_decompositions([node.target for node in _unsupported_calls(program)]):
         program = _without_assertions(program.run_decompositions(table | more))
@@ -140,6 +150,7 @@ class _Lowering(fx.Interpreter):
         super().__init__(graph)
         self.m, self.palettes = m, stock if portable else kernel
         self._narrowed: Callable[[Tensor], Tensor] = cache(lambda x: narrowest(x.detach()))
+        self._by_tap = cache(by_tap)  # A layer that is called twice is stored once.
 
     def run_node(self, node: fx.Node) -> Any:
         if node.op != "call_function" or node.target is operator.getitem:
@@ -168,6 +179,11 @@ class _Lowering(fx.Interpreter):
 
     def expand(self, indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Tensor:
         return self.palettes.rows(self.m, Table(indices, codebook, columns, group_rows), None)
+
+    def convolve(self, *arguments: Any) -> Tensor:
+        call = Convolution(*arguments)
+        indices = self._by_tap(call.indices, call.table.bits, call.x.shape[1], math.prod(call.taps))
+        return kernel.convolve(self.m, call, indices)
 
     def rows(self, ids: Tensor, *table: Any) -> Tensor:
         flat = self.m.view(self.m.cast(ids, torch.int64), -1)

@@ -15,7 +15,7 @@ from jlcm.backends.session import (
 from jlcm.errors import InputError
 from jlcm.storage.bundle import Bundle
 
-from .manifest import FORWARD, HEAD, HIDDEN, MODEL, ROUNDING_OPERATOR
+from .manifest import FORWARD, HEAD, HIDDEN, MODEL, ROUNDING_OPERATORS
 from .runtime import Program, instruction_set
 
 
@@ -33,7 +33,7 @@ def _open(bundle: Bundle, portable: bool) -> tuple[Program, str]:
 
 
 def _tolerance(bundle: Bundle, narrow: bool) -> float:
-    rounded = narrow or ROUNDING_OPERATOR in bundle.runtime["operators"]
+    rounded = narrow or not ROUNDING_OPERATORS.isdisjoint(bundle.runtime["operators"])
     return ROUNDED_TOLERANCE if rounded else FLOAT32_TOLERANCE
 
 

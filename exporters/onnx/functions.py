@@ -21,6 +21,7 @@ from .state_functions import state_sources
 
 DOMAIN, OPSET = "jlcm", 23
 KERNEL_OPS = ("Linear1", "Linear2", "Linear3")
+PACKED_CONV = "PackedConv"
 
 
 def _literal(array: np.ndarray) -> str:
@@ -102,6 +103,25 @@ def _trellis() -> str:
     position = Add (low, high)"""
 
 
+def _mixed(x: str) -> str:
+    """Read a layer's attributes, and scale and mix the last axis of `x`, as `mixed`."""
+    return f"""
+    widths = Constant <value_ints: ints = @bits> ()
+    groups = Constant <value_ints: ints = @group_rows> ()
+    count = Constant <value_int: int = @columns> ()
+    mixing = Constant <value_int: int = @mix> ()
+    zero = Constant <value_ints = [0]> ()
+    width = Unsqueeze (count, zero)
+    # An empty column scale stands for ones.
+    given = Cast <to = 1> (column_scale)
+    ones = ConstantOfShape <value = float[1] {{1}}> (width)
+    either = Concat <axis = 0> (given, ones)
+    scale = Slice (either, zero, width)
+    scaled = Mul ({x}, scale)
+    mixed_width = Mul (width, mixing)
+    mixed = jlcm.Mix (scaled, mixed_width)"""
+
+
 def _linear(name: str, palettes: int) -> str:
     inputs = ", ".join(f"indices{p}, codebook{p}, row_scale{p}" for p in range(palettes))
     outputs = ", ".join(f"y{p}" for p in range(palettes))
@@ -115,20 +135,7 @@ def _linear(name: str, palettes: int) -> str:
     )
     return f"""
 {name} <columns, mix, bits, group_rows> (x, column_scale, {inputs}) => ({outputs}) {{
-    widths = Constant <value_ints: ints = @bits> ()
-    groups = Constant <value_ints: ints = @group_rows> ()
-    count = Constant <value_int: int = @columns> ()
-    mixing = Constant <value_int: int = @mix> ()
-    zero = Constant <value_ints = [0]> ()
-    width = Unsqueeze (count, zero)
-    # An empty column scale stands for ones.
-    given = Cast <to = 1> (column_scale)
-    ones = ConstantOfShape <value = float[1] {{1}}> (width)
-    either = Concat <axis = 0> (given, ones)
-    scale = Slice (either, zero, width)
-    scaled = Mul (x, scale)
-    mixed_width = Mul (width, mixing)
-    mixed = jlcm.Mix (scaled, mixed_width)
+    {_mixed("x")}
     {products}
 }}"""
 
@@ -224,10 +231,12 @@ Mix (x, columns) => (y) {{
     new_head = Reshape <allowzero = 1> (mixed, shape)
     y = Concat <axis = -1> (new_head, tail)
 }}""",
-        # row_scale ⊙ (P · x), with a scale for each row or for each group.
-        f"""
-Product (x, indices, codebook, row_scale, columns, bits, group_rows) => (scaled) {{
-    {_product("indices", f"weights = {look_up}")}
+        # A float32 scale for each row, from one for each row or for each group.
+        """
+RowScales (row_scale, rows, group_rows) => (scale) {
+    one = Constant <value_ints = [1]> ()
+    start = Constant <value_int = 0> ()
+    stride = Constant <value_int = 1> ()
     scales = Shape (row_scale)
     per_row = Equal (scales, rows)
     run = Where (per_row, one, group_rows)
@@ -236,6 +245,12 @@ Product (x, indices, codebook, row_scale, columns, bits, group_rows) => (scaled)
     scale_ids = Div (all_ids, run)
     stored = Cast <to = 1> (row_scale)
     scale = Gather (stored, scale_ids)
+}""",
+        # row_scale ⊙ (P · x).
+        f"""
+Product (x, indices, codebook, row_scale, columns, bits, group_rows) => (scaled) {{
+    {_product("indices", f"weights = {look_up}")}
+    scale = jlcm.RowScales (row_scale, rows, group_rows)
     scaled = Mul (y, scale)
 }}""",
         # x · Wᵀ for a dense matrix in 16 bits, which stays in 16 bits.
@@ -257,6 +272,29 @@ Expand (after, indices, codebook, columns, bits, group_rows) => (stacked) {{
     {_in_slabs("indices", f"tied = Add (ids, tie) part = {look_up.replace('ids', 'tied')}")}
 }}""",
         *state_sources(),
+        # A convolution whose `columns` are its input's channels. P's are (tap, channel).
+        f"""
+{PACKED_CONV} <columns, mix, bits, group_rows, kernel_shape, strides, dilations, pads>
+(x, column_scale, indices, codebook, row_scale) => (y) {{
+    pixels = Transpose <perm = [0, 2, 3, 1]> (x)
+    {_mixed("pixels")}
+    image = Transpose <perm = [0, 3, 1, 2]> (mixed)
+    taps = Constant <value_ints: ints = @kernel_shape> ()
+    window = Concat <axis = 0> (taps, width)
+    length = ReduceProd (window)
+    codewords = jlcm.Expand (image, indices, codebook, length, widths, groups)
+    rows = Shape <end = 1> (indices)
+    shape = Concat <axis = 0> (rows, window)
+    by_tap = Reshape (codewords, shape)
+    weights = Transpose <perm = [0, 3, 1, 2]> (by_tap)
+    sums = Conv <
+        strides: ints = @strides, dilations: ints = @dilations, pads: ints = @pads
+    > (image, weights)
+    factors = jlcm.RowScales (row_scale, rows, groups)
+    per_channel = Constant <value_ints = [-1, 1, 1]> ()
+    standing = Reshape (factors, per_channel)
+    y = Mul (sums, standing)
+}}""",
         *(_linear(name, palettes) for palettes, name in enumerate(KERNEL_OPS, 1)),
         # The same layer under a name that the kernel does not claim.
         _linear("FloatLinear", 1),

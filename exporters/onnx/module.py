@@ -19,15 +19,15 @@ from jlcm.errors import InputError, cause_of
 from jlcm.palette.table import Table
 from jlcm.storage.shards import narrowest
 
+from ..convolutions import KERNEL_WEIGHTS
 from ..rewrites import ADAPTIVE_MAX_POOLS, COMMON, Rewrites, aten
 from ..tensors import identity
+from .convolution import convolve, order_columns
 from .functions import DOMAIN, KERNEL_OPS, OPSET, linear_attributes, with_subgraphs
 from .graph import Graph
 from .names import DATA
 from .saving import save_model
 
-# A smaller layer is quick with standard operators, which do not round its activations.
-_KERNEL_WEIGHTS = 1 << 12
 _INLINE_ELEMENTS = 16  # Shapes and axes must be in the graph, where shape inference reads them.
 _SIZES = ("columns", "bits", "group_rows")
 
@@ -51,7 +51,7 @@ def _linear(
     bits = Table(indices, codebook, columns, group_rows).bits
     scale = row_scale.new_zeros(0) if column_scale is None else column_scale.expand(columns)
     return _call(
-        KERNEL_OPS[0] if rows * columns >= _KERNEL_WEIGHTS else "FloatLinear",
+        KERNEL_OPS[0] if rows * columns >= KERNEL_WEIGHTS else "FloatLinear",
         [x, scale, indices, codebook, row_scale],
         linear_attributes(columns, mix, [bits], [group_rows]),
         (*x.shape[:-1], rows),
@@ -86,6 +86,7 @@ _REWRITES: Rewrites = {aten.conv3d.default: _conv3d, **ADAPTIVE_MAX_POOLS}
 def _translate(program: ExportedProgram, names: list[str], outputs: list[str]) -> onnx_ir.Model:
     ops = torch.ops.jlcm
     table = {ops.linear.default: _linear, ops.rows.default: _rows, ops.expand.default: _expand}
+    table[ops.convolve.default] = convolve
     # torch.onnx traces the program again, to take apart what it lacks. Ours join that one pass.
     decompose, ours = program.run_decompositions, COMMON | _REWRITES | table
     program.run_decompositions = lambda theirs: decompose(theirs | ours)  # type: ignore[assignment]
@@ -238,6 +239,7 @@ def _name_axes(program: ExportedProgram, source: GraphProto) -> None:
 def export_module(program: ExportedProgram, names: list[str], folder: Path) -> Exported:
     outputs = [f"output_{i}" for i in range(len(program.graph_signature.user_outputs))]
     model = _translate(program, names, outputs)
+    order_columns(model.graph)
     with (folder / DATA).open("wb") as data:
         graph = Graph(data)
         _store_initializers(graph, model.graph)

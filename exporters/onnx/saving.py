@@ -7,7 +7,7 @@ from onnx import ModelProto
 
 from jlcm.backends.contract import Exported
 
-from .functions import KERNEL_OPS, called
+from .functions import KERNEL_OPS, PACKED_CONV, called
 from .names import DATA, MODEL
 
 # What ONNX Runtime's own Android and iOS packages ask for.
@@ -24,7 +24,7 @@ def save_model(proto: ModelProto, folder: Path, interface: dict[str, Any]) -> Ex
         "model": MODEL,
         "data": DATA,
         "onnxruntime": _OLDEST_WITH_RECURRENCE if recurs else _OLDEST_RUNTIME,
-        "uses_kernel": not called(proto.graph.node).isdisjoint(KERNEL_OPS),
+        "uses_kernel": not called(proto.graph.node).isdisjoint([*KERNEL_OPS, PACKED_CONV]),
         **interface,
     }
     return Exported((folder / DATA).stat().st_size, dict(_REQUIRES), runtime)

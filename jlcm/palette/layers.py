@@ -5,15 +5,18 @@ parameter's name becomes a property that expands the palette on demand. Layers w
 we know get one that never builds the scaled matrix.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
-from jlcm.palette.mixing import mix
+from jlcm.errors import InputError
+from jlcm.palette import ops
+from jlcm.palette.mixing import HADAMARD
 from jlcm.palette.palette import Palette, Weight
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
@@ -66,15 +69,32 @@ def _bag(
     return embedding_bag(places, found, offsets, per_sample_weights=per_sample_weights, **options)
 
 
+def _each_axis(layer: Any, sizes: Any) -> list[int]:
+    """Code that changes a setting after making the layer may give one number for every axis."""
+    given = [sizes] if isinstance(sizes, int) else [*sizes]
+    return given * (len(layer.kernel_size) // len(given))
+
+
 def _convolution(self: Any, x: Tensor) -> Tensor:
     palette: Palette = self.palettes["weight"]
     per_channel = (-1, *[1] * len(self.kernel_size))
-    if palette.column_scale is not None:
-        x = x * palette.column_scale.to(x.dtype).view(per_channel)
-    if palette.layout.mix:
-        x = mix(x.movedim(-len(per_channel), -1)).movedim(-1, -len(per_channel))
-    y = self._conv_forward(x, from_matrix(self, palette.codewords().to(x.dtype)), None)
-    y = y * palette.scale_of_rows().to(x.dtype).view(per_channel)
+    channels = palette.layout.columns // math.prod(self.kernel_size) * self.groups
+    if x.ndim < len(per_channel) or x.shape[-len(per_channel)] != channels:
+        raise InputError(
+            f"a convolution with {channels} input channels was given {tuple(x.shape)}; "
+            "check the input's shape"
+        )
+    padding = self.padding
+    if self.padding_mode != "zeros" or isinstance(padding, str):
+        sides = self._reversed_padding_repeated_twice
+        padding = sides[::-2]
+        if self.padding_mode != "zeros" or sides[::2] != sides[1::2]:
+            x, padding = pad(x, sides, self.padding_mode.replace("zeros", "constant")), 0
+    steps = (_each_axis(self, sizes) for sizes in (self.stride, padding, self.dilation))
+    weights = (palette.indices, palette.codebook, palette.row_scale, palette.column_scale)
+    window = (self.kernel_size, *steps, self.groups)
+    mix = HADAMARD.to(x) if palette.layout.mix else None
+    y = ops.convolve(x, *weights, palette.layout.group_rows, mix, *window)
     y = palette.restore_order(y, -len(per_channel))
     return y if self.bias is None else y + self.bias.view(per_channel)
 

@@ -17,13 +17,13 @@ def hadamard() -> np.ndarray:
 HADAMARD = torch.from_numpy(hadamard())
 
 
-def mix(x: Tensor) -> Tensor:
+def mix(x: Tensor, matrix: Tensor = HADAMARD) -> Tensor:
     """Transform each whole block of the last axis. Leftover columns pass through."""
     whole = x.shape[-1] // MIX_WIDTH * MIX_WIDTH
     if whole == 0:
         return x
     blocks = x[..., :whole].reshape(-1, MIX_WIDTH)
-    mixed = (blocks @ HADAMARD.to(x)).reshape(*x.shape[:-1], whole)
+    mixed = (blocks @ matrix.to(x)).reshape(*x.shape[:-1], whole)
     return mixed if whole == x.shape[-1] else torch.cat([mixed, x[..., whole:]], dim=-1)
 
 

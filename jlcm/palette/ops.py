@@ -1,10 +1,11 @@
-"""The three torch operators through which packed weights are read.
+"""The torch operators through which packed weights are read.
 
-They stay whole under `torch.export`, so an exporter lowers these three and never meets a dense
+They stay whole under `torch.export`, so an exporter lowers these and never meets a dense
 weight. The width, and whether the indices follow a trellis, are implied by the shapes.
 """
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -14,6 +15,8 @@ from jlcm.palette import mixing
 from jlcm.palette.layout import CODEWORD_ONE
 from jlcm.palette.packing import slab_rows
 from jlcm.palette.table import Table
+
+_CONVOLUTIONS: dict[int, Any] = {1: torch.conv1d, 2: torch.conv2d, 3: torch.conv3d}
 
 
 def scale_of_rows(row_scale: Tensor, rows: int, group_rows: int) -> Tensor:
@@ -66,6 +69,35 @@ def _linear(
     return y.mul_(scale_of_rows(row_scale, len(indices), group_rows))
 
 
+def convolve_expanded(
+    x: Tensor,
+    indices: Tensor,
+    codebook: Tensor,
+    row_scale: Tensor,
+    column_scale: Tensor | None,
+    group_rows: int,
+    mix: Tensor | None,
+    taps: Sequence[int],
+    stride: Sequence[int],
+    padding: Sequence[int],
+    dilation: Sequence[int],
+    groups: int,
+) -> Tensor:
+    """`linear` as a convolution, whose input's channels are scaled and mixed at each position.
+
+    `mix` is the Hadamard matrix, if any: torch.export loses a constant that a decomposition brings.
+    """
+    per_channel, axis = (-1, *[1] * len(taps)), -1 - len(taps)
+    if column_scale is not None:
+        x = x * column_scale.to(x.dtype).view(per_channel)
+    if mix is not None:
+        x = mixing.mix(x.movedim(axis, -1), mix).movedim(-1, axis)
+    codewords = expand(indices, codebook, x.shape[axis] // groups * math.prod(taps), group_rows)
+    weight = codewords.to(x.dtype).unflatten(1, (-1, *taps))
+    y = _CONVOLUTIONS[len(taps)](x, weight, None, stride, padding, dilation, groups)
+    return y * scale_of_rows(row_scale, indices.shape[0], group_rows).to(x.dtype).view(per_channel)
+
+
 def _expand_shape(indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Tensor:
     return indices.new_empty((indices.shape[0], columns), dtype=torch.float32)
 
@@ -92,3 +124,10 @@ def _define(kernel: Callable[..., Tensor], shape: Callable[..., Tensor]) -> Call
 expand = _define(_expand, _expand_shape)
 rows = _define(_rows, _rows_shape)
 linear = _define(_linear, _linear_shape)
+
+# Torch sees through this one, so it has gradients, and an exporter may leave it to `expand`.
+torch.library.define(
+    "jlcm::convolve", torch.library.infer_schema(convolve_expanded, mutates_args=())
+)
+torch.library.impl("jlcm::convolve", "CompositeImplicitAutograd", convolve_expanded)
+convolve = torch.ops.jlcm.convolve.default

@@ -1,6 +1,7 @@
 // jlcm's ExecuTorch operators that keep no state. Linking this file registers them.
 #include "call.h"
 #include "jlcm.h"
+#include "jlcm_conv2d.h"
 #include "layers.h"
 
 namespace jlcm {
@@ -33,20 +34,34 @@ const char *read_codes(const Tensor &indices, const Tensor &codebook, int64_t co
     return nullptr;
 }
 
-const char *read_palette(Stack stack, const Tensor &x, jlcm_palette &palette) {
-    JLCM_REQUIRE(matches(stack, "tttit"));
+// (indices, codebook, row_scale, group_rows, out), with `out` in its final shape
+const char *read_palette(Stack stack, int64_t columns, jlcm_palette &palette) {
     const Tensor &indices = stack[0]->toTensor(), &codebook = stack[1]->toTensor();
-    const Tensor &row_scale = stack[2]->toTensor();
-    Tensor &out = stack[4]->toTensor();
-    if (const char *fault = read_codes(indices, codebook, width(x), stack[3]->toInt(), palette)) {
+    const Tensor &row_scale = stack[2]->toTensor(), &out = stack[4]->toTensor();
+    if (const char *fault = read_codes(indices, codebook, columns, stack[3]->toInt(), palette)) {
         return fault;
     }
-    JLCM_REQUIRE(is(row_scale, ScalarType::Half) && resize(out, x, x.dim() - 1, palette.rows));
+    JLCM_REQUIRE(is(row_scale, ScalarType::Half) && is(out, ScalarType::Float));
     palette.output_stride = palette.rows;
     palette.row_scale = row_scale.const_data_ptr();
     palette.row_scale_count = count(row_scale);
     palette.output = out.mutable_data_ptr<float>();
     palette.output_count = count(out);
+    return nullptr;
+}
+
+// (x, column_scale?, mix)
+template <class Input> const char *read_input(Stack stack, Input &input) {
+    const Tensor &x = stack[0]->toTensor();
+    JLCM_REQUIRE(width(x) > 0);
+    input.values = x.const_data_ptr<float>();
+    input.values_count = count(x);
+    input.mix = stack[2]->toBool();
+    if (stack[1]->isTensor()) {
+        JLCM_REQUIRE(is(stack[1]->toTensor(), ScalarType::Half));
+        input.column_scale = stack[1]->toTensor().const_data_ptr();
+        input.column_scale_count = count(stack[1]->toTensor());
+    }
     return nullptr;
 }
 
@@ -57,21 +72,18 @@ const char *project(Context &context, Stack stack) {
     const size_t palette_count = (stack.size() - shared) / each;
     JLCM_REQUIRE((stack.size() - shared) % each == 0 && palette_count <= JLCM_MAX_PALETTES);
     const Tensor &x = stack[0]->toTensor();
-    JLCM_REQUIRE(width(x) > 0);
     jlcm_input input{};
-    input.values = x.const_data_ptr<float>();
-    input.values_count = count(x);
+    if (const char *fault = read_input(stack, input)) {
+        return fault;
+    }
     input.columns = width(x);
     input.tokens = count(x) / width(x);
-    input.mix = stack[2]->toBool();
-    if (stack[1]->isTensor()) {
-        JLCM_REQUIRE(is(stack[1]->toTensor(), ScalarType::Half));
-        input.column_scale = stack[1]->toTensor().const_data_ptr();
-        input.column_scale_count = count(stack[1]->toTensor());
-    }
     jlcm_palette palettes[JLCM_MAX_PALETTES];
     for (size_t p = 0; p < palette_count; p++) {
-        if (const char *fault = read_palette({&stack[shared + p * each], each}, x, palettes[p])) {
+        const Stack own{&stack[shared + p * each], each};
+        JLCM_REQUIRE(matches(own, "tttit") && own[0]->toTensor().dim() == 2);
+        JLCM_REQUIRE(resize(own[4]->toTensor(), x, x.dim() - 1, own[0]->toTensor().size(0)));
+        if (const char *fault = read_palette(own, width(x), palettes[p])) {
             return fault;
         }
     }
@@ -79,6 +91,40 @@ const char *project(Context &context, Stack stack) {
     const jlcm_pool pool = thread_pool();
     return fault_of(
         jlcm_linear(&input, palettes, palette_count, temporary<char>(context, size), size, &pool));
+}
+
+// (x, column_scale?, mix), for each of two axes (taps, stride, dilation, padding), and a palette as
+// above. A signal is an image of one line. Every shape is fixed.
+const char *conv2d(Context &context, Stack stack) {
+    JLCM_REQUIRE(matches(stack, "tobiiiiiiiitttit"));
+    const Tensor &x = stack[0]->toTensor(), &out = stack[15]->toTensor();
+    jlcm_images input{};
+    if (const char *fault = read_input(stack, input)) {
+        return fault;
+    }
+    JLCM_REQUIRE((x.dim() == 3 || x.dim() == 4) && x.size(1) <= JLCM_MAX_COLUMNS);
+    input.images = x.size(0);
+    input.channels = x.size(1);
+    const size_t sizes[] = {x.dim() == 4 ? size_t(x.size(2)) : 1, width(x)};
+    for (size_t a = 0; a < 2; a++) {
+        const auto given = [&](size_t i) {
+            return size_t(std::min<uint64_t>(stack[3 + 4 * a + i]->toInt(), INT32_MAX));
+        };
+        input.axes[a] = {sizes[a], given(0), given(1), given(2), given(3)};
+    }
+    const jlcm_pool pool = thread_pool();
+    const size_t size = jlcm_conv2d_scratch_size(&input, &pool);
+    if (size == 0) {
+        return fault_of(JLCM_BAD_IMAGE_SHAPE);
+    }
+    jlcm_palette palette;
+    const size_t columns = input.channels * input.axes[0].taps * input.axes[1].taps;
+    if (const char *fault = read_palette({&stack[11], 5}, columns, palette)) {
+        return fault;
+    }
+    JLCM_REQUIRE(count(out) == input.images * palette.rows * jlcm_axis_outputs(&input.axes[0]) *
+                                   jlcm_axis_outputs(&input.axes[1]));
+    return fault_of(jlcm_conv2d(&input, &palette, temporary<char>(context, size), size, &pool));
 }
 
 // (ids?, indices, codebook, columns, group_rows, out): codewords of those rows, or of all
@@ -164,9 +210,9 @@ const char *silu_gate(Context &, Stack stack) {
 
 using executorch::runtime::Kernel;
 const Kernel kKernels[] = {
-    Kernel("jlcm::project.out", kernel<project>), Kernel("jlcm::rows.out", kernel<rows>),
-    Kernel("jlcm::rms_norm.out", kernel<norm>),   Kernel("jlcm::activate.out", kernel<any_gate>),
-    Kernel("jlcm::gate.out", kernel<silu_gate>),
+    Kernel("jlcm::project.out", kernel<project>),   Kernel("jlcm::conv2d.out", kernel<conv2d>),
+    Kernel("jlcm::rows.out", kernel<rows>),         Kernel("jlcm::rms_norm.out", kernel<norm>),
+    Kernel("jlcm::activate.out", kernel<any_gate>), Kernel("jlcm::gate.out", kernel<silu_gate>),
 };
 
 [[maybe_unused]] const auto kRegistered = executorch::runtime::register_kernels(kKernels);

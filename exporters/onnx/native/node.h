@@ -50,10 +50,10 @@ typedef OrtStatus *jlcm_create(const OrtApi *, const OrtKernelInfo *, size_t out
                                void **kernel);
 typedef OrtStatus *jlcm_compute(void *kernel, OrtKernelContext *context);
 
-jlcm_create jlcm_linear_create, jlcm_attention_create, jlcm_attention32_create,
+jlcm_create jlcm_linear_create, jlcm_conv2d_create, jlcm_attention_create, jlcm_attention32_create,
     jlcm_attention16_create, jlcm_attention8_create, jlcm_attention4_create,
     jlcm_convolution_create, jlcm_delta_rule_create;
-jlcm_compute jlcm_linear_compute, jlcm_attention_compute, jlcm_convolution_compute,
-    jlcm_delta_rule_compute;
+jlcm_compute jlcm_linear_compute, jlcm_conv2d_compute, jlcm_attention_compute,
+    jlcm_convolution_compute, jlcm_delta_rule_compute;
 
 #endif

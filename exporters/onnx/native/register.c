@@ -115,6 +115,8 @@ static const custom_op OPERATORS[] = {
     LINEAR(1),
     LINEAR(2),
     LINEAR(3),
+    {CALLBACKS(jlcm_conv2d_compute), "PackedConv", 5, 1, LINEAR_TYPES, ORT_FLOAT,
+     jlcm_conv2d_create},
 #ifdef JLCM_HAS_STATE
     ATTENTION("Attention", 9, 3, ORT_FLOAT, jlcm_attention_create),
     ATTENTIONS(32, ORT_FLOAT),

@@ -85,7 +85,7 @@ def test_its_weights_stay_packed_tied_and_narrow_in_the_file(captioner, exported
 
 
 def test_convolutions_are_expanded_one_at_a_time(tmp_path):
-    layers, width = 16, 512
+    layers, width = 16, 500  # The kernel would take a multiple of 32.
     with torch.device("meta"):
         net = nn.Sequential(
             *(nn.Conv2d(width, width, 3, padding=1, bias=False) for _ in range(layers))
