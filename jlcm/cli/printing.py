@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jlcm.palette.layout import Layout
 from jlcm.planning.units import format_size
 from jlcm.storage.manifest import BUNDLE, COMPRESSED, read_manifest
 
@@ -18,7 +19,8 @@ def compressed(folder: Path) -> str:
     record, size = manifest["record"], manifest["weight_bytes"]
     alpha = 2 * record["parameters"] / size
     bits = f"{16 / alpha:.2f}"
-    widths = Counter(layout["bits"] for layout in manifest["palettes"].values())
+    layouts = (Layout(**entry) for entry in manifest["palettes"].values())
+    widths = Counter(part.bits for layout in layouts for _, part in layout.parts())
     lines = [
         f"{folder}: {format_size(size)} of weights, α = {alpha:.2f}, {bits} bits a weight",
         "  matrices: " + ", ".join(f"{n} at {b} bits" for b, n in sorted(widths.items())),

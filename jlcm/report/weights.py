@@ -86,7 +86,8 @@ def read_weights(folder: Path, manifest: dict[str, Any], record: Record) -> Weig
     dense: dict[str, dict[str, list[int]]] = defaultdict(dict)
     for name, reason in record.dense.items():
         dense[reason][name] = shapes.get(aliases.get(name, name), [])
-    shown = {f"{layer.name}.{part}" for layer in layers for part in layer.layout.tensors()}
+    entries = manifest["palettes"].items()
+    shown = {f"{name}.{part}" for name, entry in entries for part in Layout(**entry).tensors()}
     shown |= {aliases.get(name, name) for name in record.dense}
     others = [math.prod(shape) for name, shape in shapes.items() if name not in shown]
     series, singles = _arrange(layers)
@@ -101,7 +102,10 @@ def _layers(manifest: dict[str, Any], record: Record) -> list[Layer]:
         key = recorded.get(name, name)
         squared = number(record.errors.get(key))
         error = None if squared is None else math.sqrt(max(squared, 0))
-        layers.append(Layer(name, Layout(**entry), error, record.histograms.get(key, [])))
+        (_, first), *later = Layout(**entry).parts()
+        layers.append(Layer(name, first, error, record.histograms.get(key, [])))
+        table = name.removesuffix(".weight")
+        layers += [Layer(f"{table}, from row {rows.start}", x, None, []) for rows, x in later]
     return layers
 
 
