@@ -69,7 +69,7 @@ def language_model(name: str, cache: Path) -> str:
     """What to give `jlcm` for one of the real language models."""
     if name == "GPT-2":
         return "openai-community/gpt2"
-    return str(fetch_sample({"SmolLM2-135M": SMOLLM2, "Gemma 3 270M": GEMMA3}[name], cache))
+    return str(fetch_sample(SMOLLM2 if name == "SmolLM2-135M" else GEMMA3, cache))
 
 
 def fetch_sample(sample: Sample | SplitSample, cache: Path) -> Path:

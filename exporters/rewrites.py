@@ -127,10 +127,10 @@ def window_pool(axes: int, average: bool) -> Callable[..., Any]:
 
     def pool(x: Tensor, kernel: Any, stride: Any = (), padding: Any = 0, *more: Any) -> Any:
         if average:
-            ceil_mode, counts_padding, divisor = (*more, *(False, True, None)[len(more) :])
+            ceil_mode, counts_padding, divisor = more + (False, True, None)[len(more) :]
             dilation = 1
         else:
-            dilation, ceil_mode = (*more, *(1, False)[len(more) :])
+            dilation, ceil_mode = more + (1, False)[len(more) :]
             counts_padding, divisor = True, None
         settings = (
             np.broadcast_to(v, axes).tolist() for v in (kernel, stride or kernel, padding, dilation)

@@ -45,7 +45,7 @@ def _scatter_along_axis(
     mode: str = "add",
     validate_indices: Any = False,
 ) -> Array:
-    where = list(np.indices(indices.shape, sparse=True))
+    where: list[Array] = list(np.indices(indices.shape, sparse=True))
     where[int(axis)] = indices
     return _scatter_at(data, tuple(where), updates, mode)
 

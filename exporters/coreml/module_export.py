@@ -70,7 +70,8 @@ def _free_names(program: ExportedProgram, taken: set[str]) -> None:
 
 def _culprit(error: Exception) -> str:
     """The operator that was being converted, which coremltools' errors seldom name."""
-    nodes = [frame.f_locals.get("node") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    frames = traceback.walk_tb(error.__traceback__)
+    nodes: list[Any] = [frame.f_locals.get("node") for frame, _ in frames]
     return next((node.kind for node in nodes if hasattr(node, "kind")), "the module")
 
 

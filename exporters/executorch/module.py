@@ -73,7 +73,8 @@ def _simplify(program: ExportedProgram, portable: bool) -> ExportedProgram:
     if not portable:
         table[ops.convolve] = _kernel_convolution
     program = _without_assertions(program.run_decompositions(table))
-    if more := get_decompositions([node.target for node in _unsupported_calls(program)]):
+    operators: list[Any] = [node.target for node in _unsupported_calls(program)]
+    if more := get_decompositions(operators):
         program = _without_assertions(program.run_decompositions(table | more))
     if missing := _unsupported_calls(program):
         remedy = "rewrite that part of the module, or export to onnx"

@@ -89,7 +89,7 @@ def _translate(program: ExportedProgram, names: list[str], outputs: list[str]) -
     table[ops.convolve.default] = convolve
     # torch.onnx traces the program again, to take apart what it lacks. Ours join that one pass.
     decompose, ours = program.run_decompositions, COMMON | _REWRITES | table
-    program.run_decompositions = lambda theirs: decompose(theirs | ours)  # type: ignore[assignment]
+    program.run_decompositions = lambda theirs: decompose(theirs | ours)
     try:
         translated = torch.onnx.export(
             program,

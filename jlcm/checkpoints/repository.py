@@ -113,7 +113,9 @@ class Repository:
         utils.validate_repo_id(self.repo)
         url = f"{constants.ENDPOINT}/api/models/{self.repo}"
         url += f"/revision/{quote(self._revision, safe='')}" if self._revision else ""
-        options = _request_options() | ({} if patient else {"retry_on_exceptions": ()})
+        options = _request_options()
+        if not patient:
+            options["retry_on_exceptions"] = ()
         with _quiet_retries():
             response = utils.http_backoff("GET", url, **options)
         utils.hf_raise_for_status(response)

@@ -102,8 +102,8 @@ class DecoderConfig:
     @cached_property
     def _parts(self) -> list[Shapes]:
         first = self.embedding.shapes()
-        for extra in filter(None, (self.positions, self.layer_embedding)):
-            first |= extra.shapes()
+        for extra in (self.positions, self.layer_embedding):
+            first |= extra.shapes() if extra else {}
         last = self.final_norm.shapes()
         if not self.tied:
             last |= self.linears[HEAD].shapes()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -88,9 +89,8 @@ class TorchOps:
 
     def norm(self, norm: Norm, x: Tensor) -> Tensor:
         runs, vectors = x.unflatten(-1, (-1, norm.width)), [self.dense(n, x) for n in norm.shapes()]
-        if norm.centred:
-            return functional.layer_norm(runs, [norm.width], *vectors, eps=norm.eps).flatten(-2)
-        return functional.rms_norm(runs, [norm.width], *vectors, eps=norm.eps).flatten(-2)
+        normalize: Any = functional.layer_norm if norm.centred else functional.rms_norm
+        return normalize(runs, [norm.width], *vectors, eps=norm.eps).flatten(-2)
 
     def project(self, names: Sequence[str], x: Tensor) -> list[Tensor]:
         return [self.linear(name, x) for name in names]

@@ -158,7 +158,7 @@ class DecoderJob(Job):
         config, parts = self.config, len(self.config.parts())
         if journal.finished == parts:
             return
-        survey, calibrator = Survey(typical_sensitivity(config, self.budget)), None
+        survey, calibrator = Survey({**typical_sensitivity(config, self.budget)}), None
         if windows is not None:
             windows = windows.spread(self.effort.calibration_tokens)
             survey = self._survey(journal, windows.spread(self.effort.survey_tokens))
