@@ -1,5 +1,6 @@
 """Operators that coremltools lacks, or converts wrongly, in terms of others."""
 
+import re
 from collections.abc import Callable
 from functools import reduce
 from typing import Any
@@ -17,14 +18,18 @@ from jlcm.errors import InputError
 from ..rewrites import COMMON, Rewrites, aten, plain_pad, window_pool
 
 
-def _full_like(x: Tensor, value: Any, dtype: torch.dtype | None = None, **_: Any) -> Tensor:
+def _new_full(x: Tensor, shape: Any, value: Any, dtype: Any = None, **_: Any) -> Tensor:
     """coremltools overlooks `dtype`, and so turns the infinities of a mask into integers."""
-    dtype = dtype or x.dtype
-    return torch.full(x.shape, float(value), dtype=torch.float32).to(dtype)
+    full = torch.full(shape or [1], float(value), dtype=torch.float32).to(dtype or x.dtype)
+    return full if shape else full.squeeze(0)  # Nor can it fill a tensor with no axes.
 
 
-def _filled(value: int) -> Callable[..., Tensor]:
-    return lambda x, **options: _full_like(x, value, **options)
+def _full_like(x: Tensor, value: Any, **options: Any) -> Tensor:
+    return _new_full(x, x.shape, value, **options)
+
+
+def _filled(fill: Callable[..., Tensor], value: int) -> Callable[..., Tensor]:
+    return lambda *args, **options: fill(*args, value, **options)
 
 
 def _scaled(operator: Callable[..., Tensor]) -> Callable[..., Any]:
@@ -111,9 +116,12 @@ def _prod(x: Tensor, dim: int, keepdim: bool = False, **_: Any) -> Tensor:
 
 _REWRITES: Rewrites = {
     aten.full_like.default: _full_like,
-    aten.zeros_like.default: _filled(0),
-    aten.empty_like.default: _filled(0),
-    aten.ones_like.default: _filled(1),
+    aten.zeros_like.default: _filled(_full_like, 0),
+    aten.empty_like.default: _filled(_full_like, 0),
+    aten.ones_like.default: _filled(_full_like, 1),
+    aten.new_full.default: _new_full,
+    aten.new_zeros.default: _filled(_new_full, 0),
+    aten.new_ones.default: _filled(_new_full, 1),
     aten.add.Tensor: _scaled(torch.add),
     aten.sub.Tensor: _scaled(torch.sub),
     aten.pad.default: plain_pad,
@@ -144,6 +152,7 @@ _SYNONYMS = {
 }
 # coremltools fails on these unless every argument is given.
 _SPELT_OUT = (aten.fft_rfft, aten.fft_irfft, aten.fft_fft, aten.fft_ifft, aten.stft)
+_POOL = re.compile(r"(max|avg)_pool\dd")
 _MOST_ROUNDS = 4  # Of taking apart what the last round left.
 
 
@@ -189,6 +198,8 @@ def _spell_out(node: Any) -> None:
     declared = node.target._schema.arguments
     if node.target.overloadpacket in _SPELT_OUT:
         node.args += tuple(x.default_value for x in declared[len(node.args) :] if not x.kwarg_only)
+    if _POOL.fullmatch(node.target._opname) and not any(node.args[2:3]):  # Its stride is its size.
+        node.args = (*node.args[:2], node.args[1], *node.args[3:])
     if isinstance(value := node.meta.get("val"), Tensor) and value.is_floating_point():
         numbers = {x.name for x in declared if str(x.type) in ("number", "Tensor")} - {"ord"}
 

@@ -13,6 +13,7 @@ from onnx_ir.tensor_adapters import from_torch_dtype
 from torch import Tensor
 from torch.export import ExportedProgram
 from torch.fx import Node
+from torch.fx.experimental.symbolic_shapes import statically_known_true
 
 from jlcm.backends.contract import Exported
 from jlcm.errors import InputError, cause_of
@@ -80,7 +81,26 @@ def _conv3d(x: Tensor, weight: Tensor, bias: Tensor | None = None, *settings: An
     return torch.conv3d(x, weight, x.new_zeros(weight.shape[0]), *settings)
 
 
-_REWRITES: Rewrites = {aten.conv3d.default: _conv3d, **ADAPTIVE_MAX_POOLS}
+def _attention(q: Tensor, k: Tensor, v: Tensor, mask: Any = None, *more: Any, **named: Any) -> Any:
+    """The runtime's own wants four axes, and a mask with a row for each query."""
+    attend = aten.scaled_dot_product_attention.default
+    if q.ndim < 4:
+        return attend(q[None], k[None], v[None], mask, *more, **named)[0]
+    if (
+        mask is None
+        or q.ndim > 4
+        or (mask.ndim == 4 and statically_known_true(mask.shape[2] == q.shape[2]))
+    ):
+        return NotImplemented
+    full = mask[(None,) * (4 - mask.ndim)].expand(-1, -1, q.shape[2], k.shape[2])
+    return attend(q, k, v, full, *more, **named)
+
+
+_REWRITES: Rewrites = {
+    aten.conv3d.default: _conv3d,
+    aten.scaled_dot_product_attention.default: _attention,
+    **ADAPTIVE_MAX_POOLS,
+}
 
 
 def _translate(program: ExportedProgram, names: list[str], outputs: list[str]) -> onnx_ir.Model:

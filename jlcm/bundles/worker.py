@@ -6,6 +6,7 @@ python -m jlcm.bundles.worker BUNDLE PROBES RESULTS {usual,portable}... [--fill]
 import argparse
 import json
 import os
+import re
 import sys
 import time
 from pathlib import Path
@@ -16,7 +17,7 @@ from jlcm.backends.registry import installed_backend
 from jlcm.backends.session import DecoderSession, Session
 from jlcm.bundles.peak import peak_bytes
 from jlcm.bundles.probes import Probes, replay
-from jlcm.errors import InputError, cause_of
+from jlcm.errors import InputError
 from jlcm.storage.bundle import Bundle
 
 MODES = ("usual", "portable")  # By the value of `portable`. Each has a folder of results.
@@ -91,4 +92,6 @@ if __name__ == "__main__":
     except InputError as error:
         sys.exit(str(error))
     except Exception as error:  # Each runtime has errors of its own.
-        sys.exit(f"{cause_of(error)}; export the model again")
+        line = " ".join(str(error).split()) or type(error).__name__
+        # ONNX Runtime starts with the operator and ends with the cause. Between is its own source.
+        sys.exit(f"{re.sub(r'(?<=^.{140}).+(?=.{160}$)', ' … ', line)}; export the model again")
