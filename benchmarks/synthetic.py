@@ -63,6 +63,8 @@ def write_checkpoint(config_folder: Path, output: Path, layers: int | None = Non
         index = {"metadata": {}, "weight_map": files}
         (folder / "model.safetensors.index.json").write_text(json.dumps(index))
         (folder / "config.json").write_text(json.dumps(whole))
+        generic = {"tokenizer_class": "PreTrainedTokenizerFast"}
+        (folder / "tokenizer_config.json").write_text(json.dumps(generic))
         write_tokenizer(folder / "tokenizer.json", config.vocab_size, random)
 
 

@@ -159,6 +159,9 @@ def _load(source: Path, folder: Path) -> Any:
         tokenizer = transformers.AutoTokenizer.from_pretrained(
             folder, local_files_only=True, trust_remote_code=False
         )
+        if not _encodes_any_text(tokenizer) and (folder / TOKENIZER).exists():
+            # transformers rebuilt it as its family's kind of tokenizer, which it is not.
+            tokenizer = transformers.PreTrainedTokenizerFast.from_pretrained(folder)
         if tokenizer.backend_tokenizer.get_vocab_size(with_added_tokens=False) <= 3:
             raise ValueError("it has no vocabulary")
     except Exception as error:  # The tokenizers library raises nothing narrower.
@@ -167,6 +170,14 @@ def _load(source: Path, folder: Path) -> Any:
             f"the tokenizer of {source} cannot be read ({cause}); download its files again"
         ) from error
     return tokenizer
+
+
+def _encodes_any_text(tokenizer: Any) -> bool:
+    try:
+        tokenizer.backend_tokenizer.encode("a b\n\U000f0000")
+    except Exception:  # It has no entry for a character, nor for its own unknown token.
+        return False
+    return True
 
 
 def _described(tokenizer: Any, templates: Any) -> Description:

@@ -210,3 +210,13 @@ def test_a_vocabulary_and_merges_are_enough(tmp_path):
     theirs, ours = transformers.AutoTokenizer.from_pretrained(source), folder_assets(source, RAW)
     assert [Tokenizer(ours).encode(text) for text in SAMPLES] == theirs(SAMPLES).input_ids
     assert theirs.eos_token_id in stop_ids(ours)
+
+
+def test_a_tokenizer_of_another_kind_than_its_familys_is_taken_as_written(tmp_path):
+    file = tokenizer_assets()["tokenizer.json"]
+    write(tmp_path, {"tokenizer.json": file})
+
+    ours = Tokenizer(folder_assets(tmp_path, raw_config("gemma3", vocab_size=400)))
+
+    written = tokenizers.Tokenizer.from_buffer(file)
+    assert [ours.encode(text) for text in SAMPLES] == [written.encode(x).ids for x in SAMPLES]
