@@ -122,7 +122,7 @@ def main() -> None:
     """Print a table for decoding, and one for prefill."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sdist", type=Path, help="the .tar.gz of llama-cpp-python")
-    parser.add_argument("--bits", nargs="+", type=int, default=[4, 3, 2], choices=range(1, 6))
+    parser.add_argument("--bits", nargs="+", type=int, default=[4, 3, 2], choices=range(1, 5))
     args = parser.parse_args()
     codes = [(bits, kind) for bits in args.bits for kind in ("plain", "trellis")]
     with tempfile.TemporaryDirectory() as name:

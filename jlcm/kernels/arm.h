@@ -163,7 +163,6 @@ JLCM_NEON JLCM_INLINE uint8x16_t jlcm_arm_positions(int bits, const jlcm_arm_pac
     switch (bits) {
     case 3: return vsliq_n_u8(jlcm_arm_cut(3, low, plane), jlcm_arm_cut(3, above, plane) & 1, 3);
     case 4: return plane ? vsriq_n_u8(up & 0x10, own, 4) : vsliq_n_u8(own, up & 1, 4);
-    case 5: return vsliq_n_u8(jlcm_arm_cut(5, low, plane), jlcm_arm_cut(5, above, plane) & 1, 5);
     }
     /* Every other index makes room for its neighbour's top bit. At 2 bits, one more
      * bit comes along, which the table's repetition absorbs. */

@@ -36,7 +36,7 @@ TARGET JLCM_INLINE void dot_code(int bits, bool trellis, const jlcm_band *band,
                 jlcm_arm_decode(bits, trellis, &tables[r], row + r, weights);
                 totals[r] = jlcm_arm_add_scaled(totals[r], products(planes, weights, x),
                                                 vreinterpretq_f32_s8(x[planes]));
-                if (planes == 8 || (trellis && bits >= 4 && r % 2)) {
+                if (planes == 8 || (trellis && bits == 4 && r % 2)) {
                     /* Finish this row before the next is read, or the compiler runs out of
                      * registers. */
                     __asm__ volatile("" : "+w"(totals[r]) : : "memory");

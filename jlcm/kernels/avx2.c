@@ -69,7 +69,7 @@ JLCM_AVX2 JLCM_INLINE __m256i look_up(int bits, const int8_t *codebook, __m256i 
  * rows up, which choose a half of the codebook. */
 JLCM_AVX2 JLCM_INLINE __m256i look_up_trellis(int bits, const int8_t *codebook, __m256i low,
                                               __m256i above, int plane) {
-    if (bits >= 4) {
+    if (bits == 4) {
         return _mm256_blendv_epi8(look_up(bits, codebook, low, plane),
                                   look_up(bits, codebook + (1 << bits), low, plane),
                                   _mm256_slli_epi16(above, 7 - plane * bits));

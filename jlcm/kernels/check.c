@@ -94,7 +94,7 @@ const char *jlcm_status_message(jlcm_status status) {
     case JLCM_NULL_POINTER: return "a required pointer is null";
     case JLCM_BAD_PALETTE_COUNT: return "a call takes 1 to 3 palettes";
     case JLCM_BAD_SHAPE: return "rows and group_rows must be at least 1, and columns 1 to 4194304";
-    case JLCM_BAD_BITS: return "bits must be 1 to 8, or 1 to 5 in a trellis";
+    case JLCM_BAD_BITS: return "bits must be 1 to 8, or 1 to 4 in a trellis";
     case JLCM_BAD_INPUT_SIZE: return "the input holds fewer than tokens * columns values";
     case JLCM_BAD_COLUMN_SCALE_SIZE: return "column_scale must be empty or hold one value a column";
     case JLCM_BAD_INDICES_SIZE: return "indices must hold rows * ceil(columns * bits / 8) bytes";

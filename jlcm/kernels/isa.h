@@ -46,8 +46,7 @@
     case 1: function(1, true, __VA_ARGS__); break;                                                 \
     case 2: function(2, true, __VA_ARGS__); break;                                                 \
     case 3: function(3, true, __VA_ARGS__); break;                                                 \
-    case 4: function(4, true, __VA_ARGS__); break;                                                 \
-    default: function(5, true, __VA_ARGS__);                                                       \
+    default: function(4, true, __VA_ARGS__);                                                       \
     }
 #else
 #define JLCM_INLINE static inline

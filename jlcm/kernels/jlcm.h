@@ -25,7 +25,7 @@ extern "C" {
 
 #define JLCM_MAX_PALETTES 3
 #define JLCM_MAX_COLUMNS (1 << 22)
-#define JLCM_MAX_TRELLIS_BITS 5
+#define JLCM_MAX_TRELLIS_BITS 4
 #define JLCM_MAX_HEAD 512
 
 typedef enum jlcm_status {

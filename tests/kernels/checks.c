@@ -77,8 +77,7 @@ static void every_width_on_awkward_shapes(void) {
 static void long_rows_and_many_tokens(void) {
     check_shape((shape){1, 11008, 3, {5, 3, 6}, {4, 8, 1}, {2, 3, 4}, true, true, false, {1, 0, 1}},
                 true, NULL);
-    check_shape((shape){17, 4304, 2, {3, 2}, {2, 1}, {5, 6}, true, true, true, {1, 0}}, false,
-                NULL);
+    check_shape((shape){17, 4304, 2, {3, 2}, {2, 1}, {5, 6}, true, true, true, {0}}, false, NULL);
     check_shape((shape){50, 40000, 1, {1}, {1}, {4}, false, false, true, {0}}, false, NULL);
     check_shape((shape){259, 67, 2, {33, 64}, {8, 16}, {3, 4}, true, true, true, {0, 1}}, true,
                 NULL);
@@ -190,7 +189,7 @@ static void bad_sizes_are_refused(void) {
     REQUIRE_STATUS(p.palettes[1].group_rows = 0, JLCM_BAD_SHAPE);
     REQUIRE_STATUS(p.palettes[1].bits = 0, JLCM_BAD_BITS);
     REQUIRE_STATUS(p.palettes[1].bits = 9, JLCM_BAD_BITS);
-    REQUIRE_STATUS((p.palettes[1].bits = 6, p.palettes[1].trellis = true), JLCM_BAD_BITS);
+    REQUIRE_STATUS((p.palettes[1].bits = 5, p.palettes[1].trellis = true), JLCM_BAD_BITS);
     REQUIRE_STATUS(p.palettes[1].trellis = true, JLCM_BAD_CODEBOOK_SIZE);
     REQUIRE_STATUS(p.palettes[1].codebook_count *= 2, JLCM_BAD_CODEBOOK_SIZE);
     REQUIRE_STATUS(p.palettes[1].rows += wraps, JLCM_BAD_INDICES_SIZE);
