@@ -19,6 +19,7 @@ TINY = 500_000  # Parameters. For fewer, timing the solver would take as long as
 TINY_SECONDS = 3.0
 _RUNS, _PATIENCE = 4, 1.0  # A step is repeated within these seconds, since its first runs warm up.
 _COLUMNS, _FEW_ROWS, _MANY_ROWS = 256, 64, 1024  # Of the matrices that the solver is timed on.
+_SLAB_SIDE = 1024  # Without data it is quick enough to be timed on a slab of the real size.
 
 
 def seconds_of(step: Callable[[], object], device: torch.device) -> float:
@@ -71,7 +72,8 @@ class SolverClock:
     def data_free(self, matrices: Sequence[Matrix]) -> float:
         if not matrices:
             return 0.0
-        layout = self._layout(_MANY_ROWS)
+        columns = max(_COLUMNS, min(self._largest.columns, _SLAB_SIDE))
+        layout = self._layout(_SLAB_SIDE, columns)
         each = _fitting_seconds(layout, self.method, None, 0, self.device) / math.prod(layout.shape)
         return each * sum(matrix.rows * matrix.columns for matrix in matrices)
 
@@ -80,7 +82,9 @@ class SolverClock:
         if not matrices or not self.method.alternates:
             return self.data_free(matrices)
         few, many = (
-            _fitting_seconds(self._layout(rows), self.method, rounds, head_rows, self.device)
+            _fitting_seconds(
+                self._layout(rows, _COLUMNS), self.method, rounds, head_rows, self.device
+            )
             for rows in (_FEW_ROWS, _MANY_ROWS)
         )
         weight = max(many - few, many / 4) / (_MANY_ROWS - _FEW_ROWS) / _COLUMNS
@@ -99,11 +103,15 @@ class SolverClock:
         speed = speeds(self.device)
         return columns**2 * (40 * speed.element + columns / 3 * speed.exact)
 
-    def _layout(self, rows: int) -> Layout:
-        like = max(self.budget.matrices, key=lambda matrix: matrix.rows * matrix.columns)
+    @property
+    def _largest(self) -> Matrix:
+        return max(self.budget.matrices, key=lambda matrix: matrix.rows * matrix.columns)
+
+    def _layout(self, rows: int, columns: int) -> Layout:
+        like = self._largest
         bits = min(self.budget.widths(like), key=lambda bits: abs(bits - 16 / self.alpha))
-        scales = _COLUMNS if like.column_scales else 0
-        matrix = replace(like, rows=rows, columns=_COLUMNS, column_scales=scales, reordered=False)
+        scales = columns if like.column_scales else 0
+        matrix = replace(like, rows=rows, columns=columns, column_scales=scales, reordered=False)
         return self.budget.layout(matrix, bits)
 
 
