@@ -22,9 +22,9 @@ _TRELLIS_ROWS = 8  # A shorter path has too few choices.
 _CODEBOOK_SHARE = 0.004  # Of the indices' bytes. Beyond it, wider indices are the better buy.
 _USUAL_GROUP_ROWS = 16
 
-# By name, the loss that a matrix adds for each unit of relative squared error. One that may have
-# ranges of rows gives a figure for each run of `row_ranges.run_rows`.
-Sensitivity = Mapping[str, float | Sequence[float]]
+# The loss that a matrix adds for each unit of relative squared error. One that may have ranges of
+# rows gives a figure for each run of `row_ranges.run_rows`.
+Sensitivity = float | Sequence[float]
 
 
 def distortion(layout: Layout) -> float:
@@ -157,7 +157,9 @@ class Budget:
             )
 
 
-def allocate(budget: Budget, alpha: float, sensitivity: Sensitivity) -> dict[str, Layout]:
+def allocate(
+    budget: Budget, alpha: float, sensitivity: Mapping[str, Sensitivity]
+) -> dict[str, Layout]:
     """Layouts within α that minimise Σ sensitivity · distortion."""
     budget.require_reachable(alpha)
     budget = budget.at(alpha)
@@ -190,7 +192,7 @@ def allocate(budget: Budget, alpha: float, sensitivity: Sensitivity) -> dict[str
 
 
 def _first_starts(
-    budget: Budget, sensitivity: Sensitivity, floor: int, allowed: int
+    budget: Budget, sensitivity: Mapping[str, Sensitivity], floor: int, allowed: int
 ) -> dict[str, list[int]]:
     """The rows at which each matrix might change width: every run, if their headers fit."""
     whole = {m.name: [0] for m in budget.matrices}

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from jlcm.backends.contract import Constraints
 from jlcm.decoder.config import DecoderConfig
 from jlcm.palette.layout import MIX_WIDTH
-from jlcm.planning.allocation import Budget, Matrix
+from jlcm.planning.allocation import Budget, Matrix, Sensitivity
 from jlcm.storage.sizes import FILE_OVERHEAD, stored_bytes
 
 # With no data, a rule of thumb for each role's loss per weight at equal relative error. It follows
@@ -62,7 +62,7 @@ def decoder_budget(
     return Budget(matrices, fixed, parameters, constraints)
 
 
-def typical_sensitivity(config: DecoderConfig, budget: Budget) -> dict[str, float]:
+def typical_sensitivity(config: DecoderConfig, budget: Budget) -> dict[str, Sensitivity]:
     roles: dict[str, str] = {x.name: x.role for x in config.linears.values()} | {
         config.head: "head"
     }

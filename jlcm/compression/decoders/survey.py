@@ -28,6 +28,7 @@ from jlcm.decoder.config import EMBEDDING, DecoderConfig
 from jlcm.decoder.forward import Stream
 from jlcm.decoder.layers import Attention
 from jlcm.palette.layout import MIX_WIDTH
+from jlcm.planning.allocation import Sensitivity
 from jlcm.planning.row_ranges import run_rows
 from jlcm.progress import track
 
@@ -43,7 +44,7 @@ _LOGIT_ELEMENTS = 1 << 23
 
 @dataclass
 class Survey:
-    sensitivity: dict[str, float | Sequence[float]] = field(default_factory=dict)  # By weight name.
+    sensitivity: dict[str, Sensitivity] = field(default_factory=dict)  # By weight name.
     position_weights: dict[str, Tensor] = field(default_factory=dict)  # By a set's first layer.
     # By weight name: of the heads of queries and keys, and of each row alone in other matrices.
     grams: dict[str, Tensor] = field(default_factory=dict)
