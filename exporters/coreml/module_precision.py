@@ -14,7 +14,7 @@ from .module_graph import Constants, layer_of
 
 _HALF = torch.finfo(torch.float16)
 _HEADROOM = 4.0  # For inputs other than the example.
-_MASK = 1e9  # Constants from this size up stand for infinity.
+_MASK = 6e4  # From this size up, a negative value is a mask: infinity, or fp16's stand-in for it.
 
 
 class _Rounding(Interpreter):

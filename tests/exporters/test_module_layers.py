@@ -12,7 +12,7 @@ from jlcm.storage.bundle import Bundle
 from tests.factories import packed_module
 
 # Core ML tells of a palette that it may expand, and of the padding that such small ones take.
-pytestmark = pytest.mark.filterwarnings("ignore:.*Core ML", "ignore:the package computes in fp32")
+pytestmark = pytest.mark.filterwarnings("ignore:.*Core ML")
 
 
 def filled(x):
