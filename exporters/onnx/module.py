@@ -103,13 +103,21 @@ _REWRITES: Rewrites = {
 }
 
 
+def _without_views(program: ExportedProgram) -> ExportedProgram:
+    """Attention's strides differ from one of torch's passes to the next, and a view needs them."""
+    for node in program.graph.find_nodes(op="call_function", target=aten.view.default):
+        node.target = aten.reshape.default
+    program.graph_module.recompile()
+    return program
+
+
 def _translate(program: ExportedProgram, names: list[str], outputs: list[str]) -> onnx_ir.Model:
     ops = torch.ops.jlcm
     table = {ops.linear.default: _linear, ops.rows.default: _rows, ops.expand.default: _expand}
     table[ops.convolve.default] = convolve
     # torch.onnx traces the program again, to take apart what it lacks. Ours join that one pass.
-    decompose, ours = program.run_decompositions, COMMON | _REWRITES | table
-    program.run_decompositions = lambda theirs: decompose(theirs | ours)
+    decompose, ours = _without_views(program).run_decompositions, COMMON | _REWRITES | table
+    program.run_decompositions = lambda theirs: _without_views(decompose(theirs | ours))
     try:
         translated = torch.onnx.export(
             program,
