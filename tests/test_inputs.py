@@ -11,6 +11,7 @@ from jlcm.bundles.validation import relative_error
 from jlcm.storage.bundle import Bundle
 from tests.factories import packed_decoder, tokenizer_assets, transformers_model
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* has no tokenizer")
 TARGETS = ["onnx", "executorch", "coreml"]
 CONTEXT = 48
 TOKENIZER = ("tokenizer.json", "tokenizer_config.json")

@@ -178,6 +178,7 @@ def test_five_tokens_warn_and_do_no_worse_than_none(checkpoint):
     assert divergence(original, model) <= 1.05 * divergence(original, data_free)
 
 
+@pytest.mark.filterwarnings("ignore:.*legacy.txt is not UTF-8")
 def test_text_gives_the_same_model_however_it_was_saved(checkpoint, tmp_path):
     text = (TEXT + "Café – naïve.\n") * 2
     files = {

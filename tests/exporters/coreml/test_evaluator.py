@@ -82,9 +82,9 @@ def test_every_result_is_rounded_to_fp16(tmp_path):
 
 
 def test_an_operation_that_it_lacks_is_an_error(tmp_path):
-    package = one_operation(tmp_path, lambda mb, x: mb.sliding_windows(x=x, axis=-1, size=2))
-    assert "sliding_windows" in {op.type for op in saved_operations(specification(package))}
-    with pytest.raises(InputError, match="sliding_windows, which jlcm's evaluator lacks"):
+    package = one_operation(tmp_path, lambda mb, x: mb.random_normal(shape=mb.shape(x=x)))
+    assert "random_normal" in {op.type for op in saved_operations(specification(package))}
+    with pytest.raises(InputError, match="random_normal, which jlcm's evaluator lacks"):
         Evaluator().open(package, None)
 
 
