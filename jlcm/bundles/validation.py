@@ -47,7 +47,10 @@ class Validation:
 
     @property
     def peak_bytes(self) -> int | None:
-        """Measured on the usual path. None where the real runtime cannot run here."""
+        """Measured on the usual path, plus what the apps' tokenizer takes if the bundle has one.
+
+        None where the real runtime cannot run here.
+        """
         return self.runs[0]["peak_bytes"] if self.runs else None
 
     def __bool__(self) -> bool:

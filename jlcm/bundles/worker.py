@@ -18,6 +18,7 @@ from jlcm.backends.session import DecoderSession, Session
 from jlcm.bundles.peak import peak_bytes
 from jlcm.bundles.probes import Probes, replay
 from jlcm.errors import InputError
+from jlcm.planning.memory import tokenizer_bytes
 from jlcm.storage.bundle import Bundle
 
 MODES = ("usual", "portable")  # By the value of `portable`. Each has a folder of results.
@@ -41,27 +42,20 @@ def fill_context(session: DecoderSession, tokens: list[int]) -> dict[str, float]
     }
 
 
-def _load_tokenizer(bundle: Bundle) -> object:
-    """An app holds its tokenizer beside the model, so the measured process does too."""
-    if TOKENIZER not in bundle.manifest["assets"]:
-        return None
-    from jlcm.tokenizing.tokenizer import Tokenizer
-
-    return Tokenizer(bundle.assets())
-
-
 def work(bundle: Bundle, probes: Probes, results: Path, portable: bool, fill: bool) -> None:
     backend = installed_backend(bundle.target)
     summary: dict[str, Any] = {}
     session: Session
     if bundle.is_decoder:
-        _tokenizer = _load_tokenizer(bundle)
         session = decoder = backend.open_decoder(bundle, portable)
         tokens = probes.inputs[0].tolist()
         found = Probes([], replay(decoder, tokens, len(probes.outputs)))
         if fill and session.native:
             summary = fill_context(decoder, tokens)
         peak = peak_bytes()
+        # This process runs on token ids. An app holds its own tokenizer too, and not the desktop's.
+        if TOKENIZER in bundle.manifest["assets"]:
+            peak += tokenizer_bytes(bundle.decoder["vocab_size"])
     else:
         session = module = backend.open_module(bundle, portable)
         outputs, peak = module.run(probes.inputs), peak_bytes()  # The plan is for the example.

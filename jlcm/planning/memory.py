@@ -1,4 +1,4 @@
-"""The memory of a whole process: a back end's footprint, and the tokenizer beside it."""
+"""The memory of a whole process: a back end's footprint, and the apps' tokenizer beside it."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -8,10 +8,6 @@ from jlcm.decoder.config import DecoderConfig
 from jlcm.errors import warn
 from jlcm.planning.units import format_size
 
-# Bytes, and bytes for each entry of the vocabulary, fitted on x86-64 Linux.
-_TOKENIZER = (6 << 20, 345)  # What a loaded tokenizer adds to a process.
-# The whole process while it loads one, which it does before it loads its model.
-_LOADING_TOKENIZER = (52 << 20, 850)
 # Reading a row of a mapped file maps the 64 KB around each of its ends.
 _ROW_BYTES = 128 << 10
 
@@ -39,6 +35,14 @@ class Memory(Footprint):
         return self.expanded_weights and self.peak - self.scratch + self.expanded_weights
 
 
+def tokenizer_bytes(vocab_size: int) -> int:
+    """What the apps' tokenizer keeps: a line just above `benchmarks/tokenizer_memory.py`'s points.
+
+    It reads its file as a stream, so loading has no peak of its own.
+    """
+    return (1 << 20) + 60 * vocab_size
+
+
 def process_memory(
     config: DecoderConfig,
     backend: Backend,
@@ -58,12 +62,7 @@ def process_memory(
         memory = replace(
             memory, mapped_weights=mapped, lookup_tables=sparse_bytes, resident_lookups=resident
         )
-    if not has_tokenizer:
-        return memory
-    kept, loading = (
-        base + each * config.vocab_size for base, each in (_TOKENIZER, _LOADING_TOKENIZER)
-    )
-    return replace(memory, tokenizer=max(kept, loading - memory.peak))
+    return replace(memory, tokenizer=tokenizer_bytes(config.vocab_size) if has_tokenizer else 0)
 
 
 def bundle_plan(memory: Memory, folder_plan: dict[str, Any] | None) -> dict[str, Any]:

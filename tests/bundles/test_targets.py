@@ -1,6 +1,7 @@
 """What every target must do, through the interface that they share."""
 
 import json
+import os
 import shutil
 
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 import torch
 
 import jlcm
+from jlcm.bundles import worker
 from jlcm.bundles.chat import open_decoder
+from jlcm.bundles.probes import PROBES, Probes
 from jlcm.bundles.validation import relative_error
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.manifest import BUNDLE, write_manifest
@@ -80,6 +83,25 @@ def test_a_peak_above_the_plan_or_the_budget_fails(bundle, cli, key, check):
 
     assert status == 1
     assert [c["name"] for c in json.loads(printed)["checks"] if not c["ok"]] == [check]
+
+
+def test_the_measured_process_does_not_load_the_desktops_tokenizer(bundle, tmp_path, monkeypatch):
+    (tmp_path / "tokenizers.py").write_text("raise ImportError")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+
+    assert jlcm.validate(bundle)
+
+
+def test_the_peak_includes_the_plans_share_for_the_tokenizer(
+    checkpoint, bundle, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(worker, "peak_bytes", lambda: 7)
+    planned = jlcm.plan(checkpoint, alpha=3, to="onnx").memory["onnx"].tokenizer
+
+    worker.work(Bundle.open(bundle), Probes.load(bundle / PROBES), tmp_path / "run", False, False)
+
+    summary = json.loads((tmp_path / "run" / worker.SUMMARY).read_text())
+    assert summary["peak_bytes"] == 7 + planned > 7
 
 
 def test_a_truncated_bundle_fails_validation_and_is_never_run(bundle, cli):

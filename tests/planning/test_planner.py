@@ -37,6 +37,18 @@ def test_the_sizes_are_those_worked_out_by_hand(seven_b):
     )  # Scales.
 
 
+@pytest.mark.parametrize(
+    ("tokens", "measured"),  # Megabytes, from benchmarks/tokenizer_memory.py.
+    [(32_000, 2.1), (49_152, 2.4), (128_256, 7.8), (151_936, 6.5), (262_144, 15.6)],
+)
+def test_the_plan_counts_the_apps_tokenizer(tmp_path, tokens, measured):
+    (tmp_path / "config.json").write_text(json.dumps(SEVEN_B | {"vocab_size": tokens}))
+
+    planned = jlcm.plan(tmp_path, alpha=4, to="onnx").memory["onnx"].tokenizer / (1 << 20)
+
+    assert measured <= planned < measured + 4
+
+
 @pytest.mark.parametrize("to", ["onnx", "executorch", "coreml", "onnx,executorch,coreml"])
 @pytest.mark.parametrize("gigabytes", [4, 6])
 def test_the_plan_takes_the_smallest_alpha_that_fits(seven_b, to, gigabytes):
