@@ -2,7 +2,6 @@
 
 import os
 import re
-from functools import cache
 from pathlib import Path
 
 from tests.apps.tools import ROOT, run
@@ -22,9 +21,11 @@ def pinned(runtime):
     return re.search(rf"{runtime}-android:([\d.]+)", GRADLE)[1]
 
 
-@cache
-def npm_package(name):
-    return need(Path(run(need("npm"), "root", "--global").strip()) / name)
+def kotlin_home():
+    """The release that `kotlinc` belongs to. A conda environment has only a wrapper in bin."""
+    prefix = need("kotlinc").resolve().parents[1]
+    wrapped = prefix / "libexec/kotlin"
+    return wrapped if wrapped.is_dir() else prefix
 
 
 def build_native(folder, abi, target):
@@ -60,9 +61,9 @@ def build_native(folder, abi, target):
 
 def compile_kotlin(folder):
     """Compile what needs no Android, its tests and the bridge. Returns their class path."""
-    kotlin = npm_package("kotlin-compiler")
+    kotlin = kotlin_home()
     names = ["kotlin-stdlib", "kotlin-test", "kotlin-test-junit", "kotlinx-coroutines-core-jvm"]
-    jars = [kotlin / f"lib/{name}.jar" for name in names]
+    jars = [need(kotlin / f"lib/{name}.jar") for name in names]
     jars += [need(f"/usr/share/java/{name}.jar") for name in ("gson", "junit4", "hamcrest")]
     class_path = os.pathsep.join(map(str, jars))
     sources = [
@@ -72,6 +73,6 @@ def compile_kotlin(folder):
     ]
     # The compiler ends before the JVM's optimiser would pay off.
     options = "-Xmx1g -XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
-    compiler = [need("bash"), kotlin / "bin/kotlinc", "-Werror", "-jvm-target", 17]
+    compiler = [kotlin / "bin/kotlinc", "-Werror", "-jvm-target", 17]
     run(*compiler, "-cp", class_path, "-d", folder, *sources, JAVA_OPTS=options)
     return f"{folder}{os.pathsep}{class_path}"
