@@ -48,10 +48,10 @@ class SessionPredictor:
     def log_probabilities(self, trees: Sequence[Tree]) -> Iterator[Tensor]:
         for tree in track(trees, "evaluating"):
             self.session.rewind()
-            if len(tree.stem) > 1:
-                self.session.feed(tree.stem[:-1])
             for branch in tree.branches:
-                self.session.rewind(len(tree.stem) - 1)
+                # State that has overwritten its past goes back to the start, and needs it all.
+                if unread := tree.stem[self.session.rewind(len(tree.stem) - 1) : -1]:
+                    self.session.feed(unread)
                 logits = self.session.feed([tree.stem[-1], *branch[:-1]], all_logits=True)
                 yield torch.from_numpy(logits).log_softmax(-1)
 

@@ -6,7 +6,9 @@ import torch
 import transformers
 
 import jlcm
-from jlcm.evaluation.predictors import TorchPredictor, Tree
+from jlcm.bundles.chat import open_decoder
+from jlcm.evaluation.predictors import SessionPredictor, TorchPredictor, Tree
+from jlcm.storage.bundle import Bundle
 from tests.factories import TEXT, packed_decoder, transformers_model, transformers_twin
 
 
@@ -59,6 +61,20 @@ def test_packed_trees_predict_what_separate_sequences_do():
             logits = transformers_twin(model)(torch.tensor([tree.stem + branch[:-1]])).logits
             expected = logits[0, -len(branch) :].log_softmax(-1)
             torch.testing.assert_close(next(found), expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["lfm2", "gemma3"])  # A convolution, and a full window.
+@torch.no_grad()
+def test_a_bundle_that_cannot_rewind_still_reads_the_stem_before_each_branch(family, tmp_path):
+    model, tree = packed_decoder(family), Tree(list(range(40)), [[7], [8, 9, 10], [11, 12]])
+    bundle = Bundle.open(jlcm.export(model, "onnx", tmp_path / "b", context=64, portable=True))
+
+    found = SessionPredictor(open_decoder(bundle)).log_probabilities([tree])
+
+    for branch in tree.branches:
+        logits = transformers_twin(model)(torch.tensor([tree.stem + branch[:-1]])).logits
+        expected = logits[0, -len(branch) :].log_softmax(-1)
+        torch.testing.assert_close(next(found), expected, atol=1e-2, rtol=1e-3)
 
 
 @torch.no_grad()
