@@ -7,7 +7,7 @@ from typing import Any
 
 import onnx_ir
 import torch
-from onnx import GraphProto, NodeProto, ValueInfoProto, helper
+from onnx import GraphProto, ValueInfoProto, helper
 from onnx_ir.passes.common import InlinePass, NameFixPass
 from onnx_ir.tensor_adapters import from_torch_dtype
 from torch import Tensor
@@ -24,6 +24,7 @@ from ..convolutions import KERNEL_WEIGHTS
 from ..rewrites import ADAPTIVE_MAX_POOLS, COMMON, Rewrites, aten
 from ..tensors import identity
 from .convolution import convolve, order_columns
+from .expansions import delay_expansions
 from .functions import DOMAIN, KERNEL_OPS, OPSET, linear_attributes, with_subgraphs
 from .graph import Graph
 from .names import DATA
@@ -140,62 +141,6 @@ def _translate(program: ExportedProgram, names: list[str], outputs: list[str]) -
     return NameFixPass()(InlinePass()(translated.model).model).model
 
 
-def _reads(node: NodeProto) -> set[str]:
-    """A node's inputs, with those of its subgraphs."""
-    return {name for each in with_subgraphs([node]) for name in each.input}
-
-
-def _values_read(node: NodeProto) -> list[str]:
-    """Leaves out what is read only for its shape or type, which the runtime folds away."""
-    if node.op_type in ("Shape", "Size"):
-        return []
-    if node.op_type == "CastLike":
-        return node.input[:1]
-    return [*node.input, *sorted(_reads(node))]
-
-
-def _expands(node: NodeProto) -> bool:
-    return (node.domain, node.op_type) == (DOMAIN, "Expand")
-
-
-def _delay_expansions(nodes: list[NodeProto], inputs: list[str]) -> list[NodeProto]:
-    """Tie each Expand to the activation that its weights first meet, and move it there.
-
-    Otherwise the runtime is free to expand every layer before it runs the first.
-    """
-    ordered: list[NodeProto] = []
-    waiting: list[NodeProto] = []  # Expansions, and what is made from them and constants alone.
-    activations = set(inputs)
-
-    def release(wanted: set[str], after: str) -> None:
-        released = []
-        for node in waiting[::-1]:
-            if wanted.intersection(node.output):
-                wanted = wanted | _reads(node)
-                released.append(node)
-        for node in released[::-1]:
-            if _expands(node):
-                node.input.insert(0, after)
-            waiting.remove(node)
-            ordered.append(node)
-
-    for node in nodes:
-        _, *inner = with_subgraphs([node])
-        for expansion in filter(_expands, inner):  # Its branch already holds it back.
-            expansion.input.insert(0, inputs[0])
-        reads = _reads(node)
-        if met := [name for name in _values_read(node) if name in activations]:
-            release(reads, met[0])
-            activations.update(node.output)
-            ordered.append(node)
-        elif _expands(node) or any(reads.intersection(other.output) for other in waiting):
-            waiting.append(node)
-        else:
-            ordered.append(node)
-    release({name for node in waiting for name in node.output}, inputs[0])
-    return ordered
-
-
 def _store_initializers(graph: Graph, source: onnx_ir.Graph) -> None:
     """Move them to `graph`, each in the narrowest type that loses nothing."""
     narrowed: dict[Any, Tensor] = {}
@@ -280,7 +225,7 @@ def export_module(program: ExportedProgram, names: list[str], folder: Path) -> E
             sizes = {attribute.name: attribute.i for attribute in node.attribute}
             node.input.extend(graph.constant([sizes[size]]) for size in _SIZES)
             del node.attribute[:]
-    graph.nodes += _delay_expansions(list(source.node), names)
+    graph.nodes += delay_expansions(list(source.node), names)
     graph.initializers += source.initializer
     graph.shapes += source.value_info
     interface = _interface(program, source)
