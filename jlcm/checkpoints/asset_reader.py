@@ -24,6 +24,7 @@ from jlcm.checkpoints import hub
 from jlcm.checkpoints.files import (
     MAX_CONFIG_BYTES,
     MAX_TOKENIZER_BYTES,
+    PROCESSOR,
     TOKENIZER_FILES,
     names_in,
 )
@@ -38,7 +39,7 @@ from jlcm.tokenizing.tokenizer import Tokenizer
 _PATH_KEY = re.compile(r"_.*|.*(_path|_file|_dir)|auto_map")
 _PATH_VALUE = re.compile(r"(~|\.{1,2}|[A-Za-z]:)?[/\\].+")
 _SUPERSEDED = ("tokenizer.model", "vocab.json", "merges.txt")  # By tokenizer.json.
-_PROCESSOR_FILES = ("chat_template.json", "processor_config.json")
+_PROCESSOR_FILES = ("chat_template.json", PROCESSOR)
 # Each setting of generation, and its name in a GGUF file.
 _SAMPLING = {
     "temperature": "temp",

@@ -15,7 +15,10 @@ MAX_TOKENIZER_BYTES = 256 << 20
 
 ADAPTER_CONFIG = "adapter_config.json"
 PREPROCESSOR = "preprocessor_config.json"
+PROCESSOR = "processor_config.json"  # Newer checkpoints keep the preprocessor's settings in it.
 SENTENCE_MODULES = "modules.json"
+SENTENCE_ENCODER = "sentence_bert_config.json"
+SENTENCE_MODEL = "config_sentence_transformers.json"
 VOCABULARY_FILES = (
     TOKENIZER,
     "tokenizer.model",

@@ -12,6 +12,9 @@ from jlcm.checkpoints.files import (
     ADAPTER_CONFIG,
     MAX_CONFIG_BYTES,
     PREPROCESSOR,
+    PROCESSOR,
+    SENTENCE_ENCODER,
+    SENTENCE_MODEL,
     SENTENCE_MODULES,
     TOKENIZER_FILES,
     VOCABULARY_FILES,
@@ -30,11 +33,11 @@ from jlcm.text import read_object, read_records
 
 __all__ = ["NotFoundError", "cached", "download"]
 
-_SENTENCE_SETTINGS = ("sentence_bert_config.json", "config_sentence_transformers.json")
+_SENTENCE_SETTINGS = (SENTENCE_ENCODER, SENTENCE_MODEL)
 # What says which network this is, and so what a plan reads.
 _DESCRIPTIONS = (
     PREPROCESSOR,
-    "processor_config.json",
+    PROCESSOR,
     SENTENCE_MODULES,
     *_SENTENCE_SETTINGS,
     *SETTINGS_FILES,

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from jlcm.checkpoints.files import SENTENCE_MODULES
 from jlcm.checkpoints.source import read_config
 from jlcm.decoder.config_reader import decoder_config
 from jlcm.errors import InputError
@@ -22,7 +23,7 @@ def read_decoder_config(path: Path) -> dict[str, Any]:
     """`read_config`, refusing all but a supported language model."""
     raw = read_config(path)
     decoder_config(raw)
-    if (path / "modules.json").exists():
+    if (path / SENTENCE_MODULES).exists():
         raise InputError(
             f"{path} is a sentence-transformers embedding model (it has modules.json), whose "
             "pooling would be lost; use one built on an encoder, or a model that generates text"

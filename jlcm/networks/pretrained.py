@@ -20,6 +20,7 @@ from jlcm.assets import CONFIG, parse_json
 from jlcm.checkpoints.files import (
     MAX_TOKENIZER_BYTES,
     PREPROCESSOR,
+    PROCESSOR,
     TOKENIZER_FILES,
     names_in,
     shard_names,
@@ -28,7 +29,6 @@ from jlcm.checkpoints.files import (
 from jlcm.checkpoints.stores import shard_tensors
 from jlcm.errors import InputError, cause_of
 from jlcm.networks.architectures import UNETS, class_name, has_task
-from jlcm.networks.processors import PROCESSOR
 from jlcm.networks.sentences import attach_head, head_assets
 from jlcm.networks.texts import with_tokenizer_file
 from jlcm.text import read_bytes, read_object

@@ -8,10 +8,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from jlcm.checkpoints.files import PREPROCESSOR
+from jlcm.checkpoints.files import PREPROCESSOR, PROCESSOR
 from jlcm.errors import InputError, cause_of
-
-PROCESSOR = "processor_config.json"  # Newer checkpoints keep the preprocessor's settings in it.
 
 Inputs = dict[str, Tensor]
 

@@ -15,6 +15,8 @@ from torch.nn import functional
 from jlcm.assets import CONFIG, parse_json
 from jlcm.checkpoints.files import (
     MAX_CONFIG_BYTES,
+    SENTENCE_ENCODER,
+    SENTENCE_MODEL,
     SENTENCE_MODULES,
     names_in,
     stays_inside,
@@ -158,7 +160,7 @@ def head_assets(folder: Path) -> dict[str, bytes]:
             f"{folder / SENTENCE_MODULES} lists {', '.join(kinds)}, and jlcm builds only a "
             f"Transformer, its Pooling, and then {', '.join(_LAYERS)}; {_IN_PYTHON}"
         )
-    pooling, whole = steps[1], _settings(folder / "config_sentence_transformers.json")
+    pooling, whole = steps[1], _settings(folder / SENTENCE_MODEL)
     switched = [mode for mode, name in _SWITCHES.items() if pooling.get(f"pooling_mode_{name}")]
     modes = pooling.get("pooling_mode") or switched or "mean"
     modes = modes if isinstance(modes, list) else [modes]
@@ -169,7 +171,7 @@ def head_assets(folder: Path) -> dict[str, bytes]:
         raise InputError(f"its pooling leaves out each prompt (include_prompt); {_IN_PYTHON}")
     if prompt := prompts.get(str(whole.get("default_prompt_name"))):
         warn(f"sentence-transformers puts {prompt!r} before each text; do so for the bundle too")
-    encoder = _settings(folder / "sentence_bert_config.json")
+    encoder = _settings(folder / SENTENCE_ENCODER)
     if encoder.get("do_lower_case"):
         warn("sentence-transformers puts each text in lower case first; do so for the bundle too")
     say(f"with sentence-transformers' {', '.join(kinds[1:])}, which give `{_EMBEDDING}`")
