@@ -8,14 +8,15 @@ from setuptools import Extension, find_packages, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
-FOLDERS = [Path("exporters/onnx/native"), Path("jlcm/kernels")]
+RUNTIME = [Path("exporters/onnx/native"), Path("jlcm/kernels")]
+COMPRESSION = [Path("jlcm/compression/native")]
 # The library is copied into bundles, so no debug or search path may name this machine.
-FLAGS = ["-std=c11", "-O3", "-g0", "-fvisibility=hidden"]
+FLAGS = ["-std=c11", "-O3", "-g0", "-fvisibility=hidden", "-Wno-psabi"]
 WINDOWS_TARGETS = {"win-amd64": "x86_64-windows-gnu", "win-arm64": "aarch64-windows-gnu"}
 
 
-def files(pattern: str) -> list[str]:
-    return sorted(path.as_posix() for folder in FOLDERS for path in folder.glob(pattern))
+def files(pattern: str, folders: list[Path]) -> list[str]:
+    return sorted(path.as_posix() for folder in folders for path in folder.glob(pattern))
 
 
 class BuildLibrary(build_ext):
@@ -67,14 +68,15 @@ setup(
     ext_modules=[
         Extension(
             "jlcm_exporters.onnx.libjlcm_ops",
-            sources=files("*.c"),
-            depends=files("*.h"),
-            include_dirs=[folder.as_posix() for folder in FOLDERS],
+            sources=files("*.c", RUNTIME),
+            depends=files("*.h", RUNTIME),
+            include_dirs=[folder.as_posix() for folder in RUNTIME],
             optional=True,  # With no compiler, models run on stock operators.
         ),
         Extension(
-            "jlcm.compression.solvers.libviterbi",
-            sources=["jlcm/compression/solvers/viterbi.c"],
+            "jlcm.compression.native.libcompression",
+            sources=files("*.c", COMPRESSION),
+            depends=files("*.h", COMPRESSION),
             optional=True,  # With no compiler, compression keeps to plain palettes.
         ),
     ],

@@ -11,6 +11,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from jlcm.compression.products import times
 from jlcm.decoder.layers import Norm
 from jlcm.decoder.torch_ops import TorchOps
 from jlcm.errors import InputError
@@ -44,6 +45,11 @@ def fast(x: Tensor) -> Tensor:
     return x.to(fast_dtype(x.device))
 
 
+def fast_product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b in float32, for a matrix b."""
+    return times(fast(a), fast(b)).float()
+
+
 def draw(chances: Tensor, random: torch.Generator) -> Tensor:
     """A token for each row of probabilities, [rows, 1]. It is much faster than `multinomial`."""
     points = torch.rand(len(chances), 1, generator=random).to(chances.device)
@@ -70,4 +76,4 @@ class FastOps(TorchOps):
         return fast(super().norm(norm, x.float()))
 
     def multiply(self, name: str, x: Tensor) -> Tensor:
-        return torch.nn.functional.linear(fast(x), self.matrix(name, x.device))
+        return times(fast(x), self.matrix(name, x.device).T)

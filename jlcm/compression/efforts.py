@@ -28,7 +28,7 @@ class Effort:
 
 EFFORTS = {
     "fast": Effort(4096, 8192, rounds=1, distillation_tokens=0),
-    "normal": Effort(6144, 20480, rounds=2, distillation_tokens=16384, passes=3),
+    "normal": Effort(4096, 14336, rounds=2, distillation_tokens=10240, passes=3),
     "best": Effort(
         12288, 49152, rounds=3, distillation_tokens=57344, passes=12, live_bytes=1 << 32
     ),

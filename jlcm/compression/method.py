@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jlcm.compression.solvers.library import MISSING, find_library
+from jlcm.compression.native import MISSING, find_library
 from jlcm.errors import InputError, warn
 
 CLUSTERINGS = ("hierarchical", "kmeans", "bisecting", "graph", "random")

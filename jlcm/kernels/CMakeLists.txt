@@ -12,5 +12,5 @@ set_target_properties(jlcm_kernels PROPERTIES
 
 # Also in an app's debug build: unoptimised intrinsics are too slow to run a model.
 if(NOT MSVC)
-  target_compile_options(jlcm_kernels PRIVATE -O3)
+  target_compile_options(jlcm_kernels PRIVATE -O3 -Wno-psabi)
 endif()

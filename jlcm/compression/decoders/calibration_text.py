@@ -41,7 +41,7 @@ def calibration_windows(calibration: Any, checkpoint: Checkpoint) -> Windows:
             f"{source} has token ids outside the model's {config.vocab_size}; "
             "use the model's own tokenizer"
         )
-    opening = tokenizer.encode_prompt("")[:1] if tokenizer else []
+    opening = tokenizer.opening if tokenizer else []
     windows = cut_windows(samples, min(WINDOW, config.max_context), opening)
     if windows.count < _SHORT_TOKENS:
         warn(

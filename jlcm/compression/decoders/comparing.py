@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from jlcm.compression.arithmetic import FastOps
 from jlcm.compression.comparison import Comparison
 from jlcm.compression.decoders.windows import Windows
+from jlcm.compression.products import times
 from jlcm.compression.tally import Tally
 from jlcm.decoder import forward
 from jlcm.decoder.config import DecoderConfig
@@ -37,7 +37,7 @@ class _HeadOps(TorchOps):
                 self.slabs = [weight.rows(ids).to(x.device, torch.float16) for ids in rows]
             else:
                 self.slabs = list(weight.split(_SLAB_ROWS))
-        return torch.cat([functional.linear(x, slab.to(x)) for slab in self.slabs], -1)
+        return torch.cat([times(x, slab.to(x).T) for slab in self.slabs], -1)
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from jlcm.compression.arithmetic import FastOps, fast
 from jlcm.compression.decoders.comparing import last_states
 from jlcm.compression.decoders.windows import Windows
 from jlcm.compression.distillation import Changes, rescaled
 from jlcm.compression.efforts import Effort
+from jlcm.compression.products import times
 from jlcm.decoder import forward
 from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.layers import Norm
@@ -102,11 +102,9 @@ class _StudentOps(TorchOps):
             weight, matrix = self.weights[f"{name}.weight"], self.codewords[f"{name}.weight"]
             if isinstance(weight, Palette):
                 prepared = self._prepare(weight, x) if prepared is None else prepared
-                y = functional.linear(prepared, matrix) * _by_row(
-                    weight, self.tuned(weight.row_scale)
-                )
+                y = times(prepared, matrix.T) * _by_row(weight, self.tuned(weight.row_scale))
             else:
-                y = functional.linear(fast(x), matrix).float()
+                y = times(fast(x), matrix.T).float()
             outputs.append(
                 y + self.dense(f"{name}.bias", y) if f"{name}.bias" in self.weights else y
             )
@@ -140,7 +138,7 @@ def _backpropagate(
     gradients = []
     for piece, wanted in zip(states.detach().split(size), teacher[real].split(size), strict=True):
         logits = forward.head(ops, config, piece.requires_grad_())
-        taught = functional.linear(wanted, teacher_head)
+        taught = times(wanted, teacher_head.T)
         taught = taught if config.logit_cap is None else ops.cap(config.logit_cap, taught)
         target = taught.softmax(-1, dtype=torch.float32)
         logits.backward(logits.detach().softmax(-1).sub_(target).div_(_STEP_TOKENS))

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from jlcm.compression.arithmetic import FastOps
 from jlcm.compression.decoders.sequential import Calibrator, Pair
 from jlcm.compression.method import Method
 from jlcm.compression.solvers.clustering import describe_rows, order_rows
@@ -70,7 +71,7 @@ class SamplingCalibrator(Calibrator):
 
     samples: Samples | None = None
 
-    def gather(self, names: Sequence[str], inputs: Sequence[Pair]) -> Statistics:
+    def gather(self, names: Sequence[str], inputs: Sequence[Pair], original: FastOps) -> Statistics:
         stride = -(-int(self.windows.real.sum()) // _SAMPLES)
         masks = [self.windows.real[batch].to(self.device) for batch in self.batches]
         sides = (
@@ -78,4 +79,4 @@ class SamplingCalibrator(Calibrator):
             for side in zip(*inputs, strict=True)
         )
         self.samples = Samples(*(side.float()[None] for side in sides))
-        return super().gather(names, inputs)
+        return super().gather(names, inputs, original)

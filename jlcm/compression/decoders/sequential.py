@@ -66,7 +66,7 @@ class _PairedOps:
     def project(self, names: Sequence[str], x: Flow) -> list[Flow]:
         pairs = self.calibrator.hold(x)
         if self.fit is not None:
-            self.fit(names, self.calibrator.gather(names, pairs))
+            self.fit(names, self.calibrator.gather(names, pairs, self.original))
         return [self._both("linear", name, pairs.__getitem__) for name in names]
 
 
@@ -94,17 +94,24 @@ class Calibrator:
         self.residual = self.hold(flow)
         return self.residual.__getitem__
 
-    def gather(self, names: Sequence[str], inputs: Sequence[Pair]) -> Statistics:
-        statistics = Statistics(inputs[0].original.shape[-1], self.device)
-        weights = self.position_weights[names[0]] * self.windows.real
+    def gather(self, names: Sequence[str], inputs: Sequence[Pair], original: FastOps) -> Statistics:
+        linear = self.config.linears[names[0]]
+        statistics = Statistics(linear.columns, self.device)
+        weights = self.position_weights[linear.name] * self.windows.real
         # A layer that writes to the residual stream can also cancel the error already in it.
-        writes = names[0] in self.config.residual_writers
+        writes = linear.name in self.config.residual_writers
+        # The error that a narrowing layer inherits takes less work to follow at its outputs.
+        narrows = len(names) == 1 and (2 - writes) * linear.rows <= linear.columns
         for number, (batch, x) in enumerate(zip(self.batches, inputs, strict=True)):
+            error = torch.sub(*self.residual[number]) if writes else None
+            if narrows:
+                inherited = original.multiply(linear.name, torch.sub(*x))
+                error = inherited if error is None else error + inherited
             statistics.add(
                 x.compressed.flatten(0, 1),
-                x.original.flatten(0, 1),
+                None if narrows else x.original.flatten(0, 1),
                 weights[batch].flatten().to(self.device),
-                torch.sub(*self.residual[number]).flatten(0, 1) if writes else None,
+                None if error is None else error.flatten(0, 1),
             )
         return statistics
 

@@ -10,7 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from jlcm.compression.arithmetic import fast
+from jlcm.compression.arithmetic import fast, fast_product
+from jlcm.compression.products import add_times
 from jlcm.compression.solvers.draft import BINS, Draft, in_bins, nearest_table, storable, to_bins
 from jlcm.compression.solvers.statistics import Curvature
 from jlcm.compression.solvers.viterbi import RowCosts, TrellisRounding
@@ -58,20 +59,16 @@ def sweep(
     for start in range(0, len(wanted), _BLOCK):
         block = slice(start, start + _BLOCK)
         seen = slice(start if restart else None)
-        pulls = torch.addmm(wanted[block], coupling[seen, block].T, error[seen])
+        pulls = add_times(wanted[block].clone(), coupling[seen, block].T, error[seen])
         within = coupling[block, block].T.contiguous()
         error[block] += rounding.moves(start, pulls, old[block], within)
     return rounding.result()
 
 
-def _times(rows: Tensor, hessian: Tensor) -> Tensor:
-    return (fast(rows) @ fast(hessian)).float()
-
-
 def fit_steps(draft: Draft, weight: Tensor, hessian: Tensor) -> Draft:
     """Each row's best scale, in closed form."""
     codewords = draft.codewords()
-    pulled = _times(codewords, hessian)
+    pulled = fast_product(codewords, hessian)
     step = (pulled * weight).sum(1) / (pulled * codewords).sum(1)
     sensible = (step > draft.step / 2) & (step < draft.step * 2)
     return replace(draft, step=torch.where(sensible, step, draft.step))
@@ -89,13 +86,13 @@ def fit_codebooks(draft: Draft, weight: Tensor, hessian: Tensor) -> Draft:
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(1, keepdim=True)
 
-    diagonal = collect(hessian.diagonal() * step).clamp_min(1e-12)
-    residual = collect(_times((weight - draft.dense()) / unit, hessian))
+    diagonal = collect(hessian.diagonal().float() * step).clamp_min(1e-12)
+    residual = collect(fast_product((weight - draft.dense()) / unit, hessian))
     codebook, direction = draft.codebook, residual / diagonal
     progress = dot(residual, direction)
     for _ in range(_GRADIENT_STEPS):
         change = (draft.per_row(direction) * step).gather(1, draft.index)
-        response = collect(_times(change, hessian))
+        response = collect(fast_product(change, hessian))
         length = progress / dot(direction, response).clamp_min(1e-20)
         codebook, residual = codebook + length * direction, residual - length * response
         before, progress = progress, dot(residual, residual / diagonal)
@@ -117,6 +114,7 @@ def alternate(
     if rounds:
         coupling = hessian / hessian.diagonal()
         coupling.diagonal().zero_()
+        hessian = fast(hessian)
     for _ in range(rounds):
         if scale_per_row:
             draft = fit_steps(draft, weight, hessian)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from jlcm.compression.method import METHODS, Method
+from jlcm.compression.products import times
 from jlcm.compression.solvers.alternating import alternate
 from jlcm.compression.solvers.basis import Basis, choose_basis, column_power
 from jlcm.compression.solvers.clustering import initialise_by
@@ -180,7 +181,9 @@ def _fit_rows(
 def _squared_sizes(inputs: Inputs, *matrices: Tensor) -> Tensor:
     """At the outputs, if calibrated."""
     hessian = None if inputs.curvature is None else inputs.curvature.hessian
-    return torch.stack([((x if hessian is None else x @ hessian) * x).sum() for x in matrices])
+    return torch.stack(
+        [((x if hessian is None else times(x, hessian)) * x).sum() for x in matrices]
+    )
 
 
 def first_histogram(draft: Draft, target: Tensor) -> list[int]:

@@ -13,12 +13,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from jlcm.compression.arithmetic import fast
+from jlcm.compression.arithmetic import fast, fast_product
+from jlcm.compression.products import add_times
 from jlcm.compression.solvers.basis import Basis
 from jlcm.errors import InputError
 
 _LEAST_DAMPING = 0.01
 _OUTLIER = 8  # Times the median input's energy, and the most that any adds to the typical one.
+_BANDS, _LEAST_BAND = 8, 192  # Of the Hessian's rows. Each is summed only from its diagonal on.
 _TRUST_COLUMNS = 64  # Whitened columns that share one estimate of the repair's worth.
 
 
@@ -26,7 +28,9 @@ class Statistics:
     """Sums over samples, gathered a batch at a time."""
 
     def __init__(self, columns: int, device: torch.device) -> None:
-        self.hessian = torch.zeros(columns, columns, device=device)  # X̃ᵀX̃
+        self._hessian, self._mirrored = torch.zeros(columns, columns, device=device), True
+        height = max(_LEAST_BAND, columns // _BANDS)
+        self._bands = [slice(start, start + height) for start in range(0, columns, height)]
         # These two are kept for each half of the data, which takes the batches in turn.
         self.drift: dict[int, Tensor] = {}  # (X − X̃)ᵀX̃
         self.deficit: dict[int, Tensor] = {}  # RᵀX̃, for an error R that the outputs should cancel.
@@ -43,12 +47,23 @@ class Statistics:
         root = x.new_ones(len(x), 1) if weights is None else weights.sqrt()[:, None].to(x)
         self.samples += int((root > 0).sum())
         weighted = fast(x * root)
-        self.hessian += weighted.T @ weighted
+        for band in self._bands:
+            rest = slice(band.start, None)
+            add_times(self._hessian[band, rest], weighted[:, band].T, weighted[:, rest])
+        self._mirrored = False
         half, self._batches = self._batches % 2, self._batches + 1
         if original is not None:
-            _add(self.drift, half, fast((original - x) * root).T @ weighted)
+            _add(self.drift, half, (original - x).mul_(root), weighted)
         if output_error is not None:
-            _add(self.deficit, half, fast(output_error * root).T @ weighted)
+            _add(self.deficit, half, output_error * root, weighted)
+
+    @property
+    def hessian(self) -> Tensor:
+        """X̃ᵀX̃"""
+        for band in () if self._mirrored else self._bands:
+            self._hessian[band.stop :, band] = self._hessian[band, band.stop :].T
+        self._mirrored = True
+        return self._hessian
 
     @property
     def energy(self) -> Tensor:
@@ -57,8 +72,10 @@ class Statistics:
         return diagonal + diagonal.mean() * 16 / (self.samples + 1) + 1e-30
 
 
-def _add(totals: dict[int, Tensor], half: int, term: Tensor) -> None:
-    totals[half] = totals[half].add_(term) if half in totals else term.float()
+def _add(totals: dict[int, Tensor], half: int, errors: Tensor, x: Tensor) -> None:
+    if half not in totals:
+        totals[half] = x.new_zeros(errors.shape[1], x.shape[1], dtype=torch.float32)
+    add_times(totals[half], fast(errors).T, x)
 
 
 def _damping(statistics: Statistics, basis: Basis) -> Tensor:
@@ -133,13 +150,14 @@ def repaired(
     their sum is trusted as far as they agree: one half is held-out data for the other.
     """
     target = basis.weights(weight[rows])[:, curvature.order]
-    if len(statistics.drift) < 2:
+    drift, deficit = statistics.drift, statistics.deficit
+    if len(drift or deficit) < 2:
         return target
     proposals = []
-    for half, drift in statistics.drift.items():
-        inherited = (fast(weight[rows]) @ fast(drift)).float()
-        if half in statistics.deficit:
-            inherited += statistics.deficit[half][rows]
+    for half in range(2):
+        inherited = deficit[half][rows] if deficit else torch.zeros_like(target)
+        if drift:
+            inherited = inherited + fast_product(weight[rows], drift[half])
         ordered = basis.inputs(inherited)[:, curvature.order]
         proposals.append(curvature.whiten(ordered / curvature.unit))
     first, second = proposals

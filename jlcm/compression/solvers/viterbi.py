@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from jlcm.compression.native import MISSING, find_library
 from jlcm.compression.solvers.draft import Draft, in_bins, nearest_table
-from jlcm.compression.solvers.library import MISSING, find_library
 from jlcm.errors import InputError
 from jlcm.palette.table import index_bits
 from jlcm.palette.trellis import MEMORY, SUBSETS, decode, subsets
@@ -41,7 +41,7 @@ class _Arguments(ctypes.Structure):
 def _round_columns() -> Any:
     if (library := find_library()) is None:
         raise InputError(MISSING)
-    function = ctypes.CDLL(str(library)).jlcm_round_columns
+    function = library.jlcm_round_columns
     function.argtypes = [ctypes.POINTER(_Arguments), ctypes.c_size_t, *[ctypes.c_void_p] * 5]
     function.restype = None
     return function

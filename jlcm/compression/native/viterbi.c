@@ -8,11 +8,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#ifdef _WIN32
-#define EXPORT __declspec(dllexport)
-#else
-#define EXPORT __attribute__((visibility("default")))
-#endif
+#include "export.h"
 
 enum { STATES = 8, SUBSETS = 4, BINS = 512, REBASE_ROWS = 16 };
 
