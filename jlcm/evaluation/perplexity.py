@@ -13,15 +13,23 @@ WINDOW = 512
 WINDOWS = 16
 
 
-def text_windows(tokens: Sequence[int], length: int, count: int) -> list[Tree]:
-    """Cut the text into whole windows, and take `count` evenly spaced ones, or all for 0."""
+def text_windows(
+    tokens: Sequence[int], length: int, count: int, opening: Sequence[int]
+) -> list[Tree]:
+    """Cut the text into whole windows, and take `count` evenly spaced ones, or all for 0.
+
+    Each starts with `opening`: a model that was trained with a BOS token is lost without it.
+    """
     if len(tokens) < 2:
         raise InputError("the text has fewer than two tokens; give a longer one")
-    whole = max(1, len(tokens) // length)
+    if list(tokens[: len(opening)]) == list(opening):
+        tokens = tokens[len(opening) :]
+    body = length - len(opening)
+    whole = max(1, len(tokens) // body)
     chosen = (
         torch.linspace(0, whole - 1, count).long().tolist() if 0 < count < whole else range(whole)
     )
-    windows = [list(tokens[n * length : (n + 1) * length]) for n in chosen]
+    windows = [[*opening, *tokens[n * body : (n + 1) * body]] for n in chosen]
     return [Tree(window[:1], [window[1:]]) for window in windows]
 
 
@@ -30,10 +38,11 @@ def perplexity(
     tokens: Sequence[int],
     windows: int = WINDOWS,
     reference: Predictor | None = None,
+    opening: Sequence[int] = (),
 ) -> dict[str, Any]:
     """exp of the mean loss. With a reference, also KL(reference ‖ model) in nats a token."""
     length = min(WINDOW, model.context, (reference or model).context)
-    trees = text_windows(tokens, length, windows)
+    trees = text_windows(tokens, length, windows, opening)
     wanted = reference.log_probabilities(trees) if reference else None
     loss = divergence = 0.0
     for tree, found in zip(trees, model.log_probabilities(trees), strict=True):

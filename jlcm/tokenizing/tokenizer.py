@@ -78,6 +78,11 @@ class Tokenizer:
         closing = added[::-1].index(0) if 0 in added else 0
         return ids[: len(ids) - closing]
 
+    @property
+    def opening(self) -> list[int]:
+        """The BOS token that starts every input, if the model has one."""
+        return self.encode_prompt("")[:1]
+
     def decode(self, ids: Sequence[int]) -> str:
         """Special tokens are shown: a fine-tune's markers are a part of its answer."""
         return self._tokenizer.decode(ids, skip_special_tokens=False)

@@ -57,7 +57,8 @@ def evaluate_language_model(
     if text is not None and documents is not None:
         tokens = [token for item in documents for token in tokenizer.encode_document(item)]
         reference = None if against is None else open_predictor(against)[0]
-        result |= {"text": text.name, **perplexity(predictor, tokens, windows, reference)}
+        scores = perplexity(predictor, tokens, windows, reference, tokenizer.opening)
+        result |= {"text": text.name, **scores}
     if questions:
         # Ranking whole answers is far less sensitive to rounding than a perplexity is.
         ranker = (

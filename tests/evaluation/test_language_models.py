@@ -7,6 +7,7 @@ import transformers
 
 import jlcm
 from jlcm.bundles.chat import open_decoder
+from jlcm.evaluation.perplexity import text_windows
 from jlcm.evaluation.predictors import SessionPredictor, TorchPredictor, Tree
 from jlcm.storage.bundle import Bundle
 from tests.factories import TEXT, packed_decoder, transformers_model, transformers_twin
@@ -34,6 +35,13 @@ def test_perplexity_and_divergence_follow_the_protocol(
     assert result["perplexity"] == pytest.approx(float(packed.loss.exp()), rel=1e-4)
     divergence = (wanted.exp() * (wanted - found)).sum(-1).mean()
     assert result["kl_divergence"] == pytest.approx(float(divergence), rel=1e-2)
+
+
+@pytest.mark.parametrize("start", [[], [99]], ids=["bare text", "text that has it"])
+def test_every_window_opens_with_the_bos_token(start):
+    windows = text_windows([*start, *range(7)], 4, 0, [99])
+
+    assert windows == [Tree([99], [[0, 1, 2]]), Tree([99], [[3, 4, 5]])]
 
 
 def test_perplexity_through_the_kernel_is_within_one_percent(compressed, cli, tmp_path):
