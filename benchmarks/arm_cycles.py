@@ -10,10 +10,12 @@ import re
 import subprocess
 import tarfile
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from benchmarks.tables import Row, publish
 from jlcm import kernels
 
 LLVM = "-19"  # Debian's suffix.
@@ -106,20 +108,18 @@ def cycles(program: Path, core: Core, step: str, bits: int, kind: str) -> float:
     return int(total) * BLOCK / (ROWS * columns * tokens)
 
 
-def print_table(program: Path, step: str, codes: list[tuple[int, str]]) -> None:
-    print(f"\n| {step.capitalize()} | {' | '.join(core.name for core in CORES)} |")
-    print("|---" * (len(CORES) + 1) + "|")
-    peers = [cycles(program, core, step, 4, "repacked") for core in CORES]
-    print(f"| Q4_0, repacked | {' | '.join(f'{peer:.2f}' for peer in peers)} |")
+def rows(program: Path, step: str, codes: list[tuple[int, str]]) -> Iterator[Row]:
+    peers = {core: cycles(program, core, step, 4, "repacked") for core in CORES}
+    yield {"Loop": f"{step}, Q4_0 repacked"} | {core.name: f"{peers[core]:.2f}" for core in CORES}
     for bits, kind in codes:
-        found = [cycles(program, core, step, bits, kind) for core in CORES]
-        cells = [f"{own:.2f} ({own / peer:.2f}×)" for own, peer in zip(found, peers, strict=True)]
-        name = "Q4_0, mapped" if kind == "mapped" else f"{bits} bits, {kind}"
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        row = {"Loop": f"{step}, Q4_0 mapped" if kind == "mapped" else f"{step}, {bits}-bit {kind}"}
+        for core in CORES:
+            own = cycles(program, core, step, bits, kind)
+            row[core.name] = f"{own:.2f} ({own / peers[core]:.2f}×)"
+        yield row
 
 
 def main() -> None:
-    """Print a table for decoding, and one for prefill."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sdist", type=Path, help="the .tar.gz of llama-cpp-python")
     parser.add_argument("--bits", nargs="+", type=int, default=[4, 3, 2], choices=range(1, 5))
@@ -127,9 +127,8 @@ def main() -> None:
     codes = [(bits, kind) for bits in args.bits for kind in ("plain", "trellis")]
     with tempfile.TemporaryDirectory() as name:
         program = build(build_peer(args.sdist, Path(name)), Path(name))
-        print(f"Estimated cycles for {BLOCK} weights and one token")
-        print_table(program, "decode", [(4, "mapped"), *codes])
-        print_table(program, "prefill", codes[:2])
+        publish("ARM cycles", rows(program, "decode", [(4, "mapped"), *codes]))
+        publish("ARM cycles", rows(program, "prefill", codes[:2]))
 
 
 if __name__ == "__main__":

@@ -15,16 +15,16 @@ import onnx
 import torch
 
 import jlcm
-from benchmarks.processes import print_table
+from benchmarks.scale import peaks
+from benchmarks.tables import publish
 from jlcm.backends.session import DecoderSession
 from jlcm.bundles.chat import open_decoder
 from jlcm.storage.bundle import Bundle
 from jlcm.text import read_documents
 from jlcm.tokenizing.tokenizer import Tokenizer
 
-WIDTHS, PEER = (32, 16, 8, 4), "onnxruntime's float32"
+WIDTHS, PEER = (32, 16, 8, 4), "ONNX Runtime's own, 32 bits"
 CONTEXT, FILLED, STEPS, SCORED = 2048, 1900, 16, 700
-MB = 1 << 20
 
 
 def bundle_of(args: argparse.Namespace, target: str, bits: int) -> Bundle:
@@ -84,40 +84,34 @@ def speeds(sessions: dict[Any, DecoderSession], tokens: list[int], rounds: int) 
 
 
 def measure(args: argparse.Namespace, target: str) -> None:
-    bundles: dict[Any, Bundle] = {bits: bundle_of(args, target, bits) for bits in args.bits}
-    rows: dict[Any, dict[str, Any]] = {bits: {target: bits} for bits in args.bits}
+    bundles: dict[Any, Bundle] = {bits: bundle_of(args, target, bits) for bits in WIDTHS}
+    rows: dict[Any, dict[str, Any]] = {
+        bits: {"Cache": f"{target}, {bits} bits"} for bits in bundles
+    }
     tokenizer = Tokenizer(bundles[32].assets())
     tokens = tokenizer.encode(str(read_documents(args.text)[0])[:40_000])
-    if "peak" in args.only:
-        for bits, bundle in bundles.items():
-            validation = jlcm.validate(bundle.folder)
-            rows[bits]["valid"] = validation.ok
-            rows[bits]["planned MB"] = round(bundle.manifest["plan"]["peak_bytes"] / MB)
-            rows[bits]["measured MB"] = round((validation.peak_bytes or 0) / MB)
+    for bits, bundle in bundles.items():
+        rows[bits] |= peaks(bundle.folder)
     sessions = {name: open_decoder(bundle) for name, bundle in bundles.items()}
-    if "quality" in args.only:
-        opening = tokenizer.encode("")
-        passages = [opening + tokens[i + 1 : i + SCORED] for i in (0, SCORED)]
-        for bits, loss in divergences(jlcm.load(args.model), sessions, passages).items():
-            rows[bits]["KL"] = f"{loss:.4f}"
-    if "speed" in args.only:
-        if target == "onnx":
-            sessions[PEER] = open_decoder(with_stock_attention(bundles[32], args.work / "peer"))
-        for name, (prefill, decode) in speeds(sessions, tokens, args.rounds).items():
-            figures = {"prefill tokens/s": round(prefill), "decode tokens/s": round(decode, 1)}
-            rows[name] = rows.get(name, {target: name}) | figures
-    print_table(rows.values())
+    passages = [tokenizer.opening + tokens[i + 1 : i + SCORED] for i in (0, SCORED)]
+    for bits, loss in divergences(jlcm.load(args.model), sessions, passages).items():
+        rows[bits]["KL"] = round(loss, 4)
+    if target == "onnx":
+        sessions[PEER] = open_decoder(with_stock_attention(bundles[32], args.work / "peer"))
+    for name, (prefill, decode) in speeds(sessions, tokens, args.rounds).items():
+        figures = {"Prefill tokens/s": round(prefill), "Decode tokens/s": round(decode)}
+        rows[name] = rows.get(name, {"Cache": name}) | figures
+    publish(f"cache of {args.name}", rows.values())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    add, parts = parser.add_argument, ["quality", "speed", "peak"]
+    add = parser.add_argument
+    add("name", help="of the model, for its table")
     add("model", type=Path, help="a compressed folder")
     add("--text", type=Path, required=True)
     add("--work", type=Path, required=True, help="exports are built here once, and kept")
     add("--targets", nargs="*", default=["onnx", "executorch"])
-    add("--bits", nargs="*", type=int, default=WIDTHS, help="32 comes first")
-    add("--only", nargs="*", choices=parts, default=parts)
     add("--context", type=int, default=CONTEXT)
     add("--rounds", type=int, default=7)
     args = parser.parse_args()

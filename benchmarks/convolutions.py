@@ -1,7 +1,7 @@
 """Time image networks in ONNX Runtime: compressed, dense in float32, and in the runtime's int8.
 
-Prints a Markdown table of medians over interleaved runs of one image, and each peak from a process
-of its own. Speed does not depend on the weights, so the ResNets and ViT have random ones.
+Times are medians over interleaved runs of one image, and each peak is from a process of its
+own. Speed does not depend on the weights, so the ResNets and ViT have random ones.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from torch import nn
 import jlcm
 from benchmarks import networks, processes
 from benchmarks.kernel import median_seconds
+from benchmarks.tables import publish
 
 ALPHA = 3.9
 IMAGE = np.random.default_rng(0).standard_normal((1, 3, 224, 224), np.float32)
@@ -103,14 +104,13 @@ def measure(name: str, args: argparse.Namespace) -> dict[str, str]:
 
 
 def main() -> None:
-    """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=[*NETWORKS])
     parser.add_argument("--cache", type=Path, default=Path.home() / ".cache" / "jlcm")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=15)
     args = parser.parse_args()
-    processes.print_table(measure(name, args) for name in args.networks)
+    publish("speed of image networks", [measure(name, args) for name in args.networks])
 
 
 if __name__ == "__main__":

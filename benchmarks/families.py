@@ -8,12 +8,14 @@ from typing import Any
 import torch
 import transformers
 
-from benchmarks.processes import Results, jlcm, print_table
+from benchmarks.processes import jlcm
 from benchmarks.samples import LANGUAGE_MODELS, language_model
+from benchmarks.tables import publish_matching
 from jlcm import load
 from jlcm.text import read_documents
 from jlcm.tokenizing.tokenizer import Tokenizer
 
+TARGETS = ("onnx", "executorch", "coreml")
 TOKENS = 700  # Past Gemma's window of 512.
 PROMPT = "The capital of France is Paris. The capital of Italy is"
 
@@ -34,21 +36,26 @@ def divergence(source: str, folder: Path, text: Path) -> dict[str, Any]:
     return {"KL": round(float((wanted.exp() * (wanted - found)).sum(-1).mean()), 4)}
 
 
-def compressed(args: argparse.Namespace, source: str, effort: str, folder: Path) -> dict[str, Any]:
-    options = ["--alpha", 3.9, "--effort", effort, "--calibration", args.calibration]
-    cost = jlcm("compress", source, *options, "-o", folder).cost()
-    return divergence(source, folder, args.text) | cost
+def compressed(args: argparse.Namespace, source: str, folder: Path) -> dict[str, Any]:
+    options = ["--alpha", 3.9, "--effort", "fast", "--calibration", args.calibration]
+    jlcm("compress", source, *options, "-o", folder)
+    return divergence(source, folder, args.text)
 
 
-def bundle(folder: Path, target: str) -> dict[str, Any]:
+def continuation(folder: Path, target: str) -> str:
+    """The bundle must validate, or the benchmark stops."""
     jlcm("export", folder, "--to", target, "-o", folder / target)
-    result = jlcm("validate", folder / target, "--json", statuses=(0, 1)).json()
-    errors = [x["value"] for x in result["checks"] if x["name"] in ("prefill", "cached decoding")]
-    row = {"valid": result["ok"], "largest error": f"{max(errors, default=float('nan')):.3f}"}
-    if target != "coreml":
-        options = ["--prompt", PROMPT, "--raw", "--max-new-tokens", 16, "--json"]
-        row["continues"] = repr(jlcm("run", folder / target, *options).json()["text"])
-    return row
+    jlcm("validate", folder / target)
+    if target == "coreml":
+        return "valid"
+    options = ["--prompt", PROMPT, "--raw", "--max-new-tokens", 8, "--json"]
+    return repr(jlcm("run", folder / target, *options).json()["text"])
+
+
+def measure(args: argparse.Namespace, model: str) -> dict[str, Any]:
+    folder = args.work / f"{model}-fast"
+    row = compressed(args, language_model(model, args.work), folder)
+    return row | {target: continuation(folder, target) for target in TARGETS}
 
 
 def main() -> None:
@@ -56,20 +63,11 @@ def main() -> None:
     add = parser.add_argument
     add("--calibration", type=Path, required=True)
     add("--text", type=Path, required=True, help="what is scored")
-    add("--work", type=Path, required=True, help="finished steps are kept here")
-    add("--models", nargs="*", choices=LANGUAGE_MODELS, default=["GPT-2", "Gemma 3 270M"])
-    add("--efforts", nargs="*", default=["fast"], help="the first is also exported")
-    add("--targets", nargs="*", default=["onnx", "executorch", "coreml"])
+    add("--work", type=Path, required=True, help="for the models and their bundles")
+    add("--only", nargs="*", default=["G*"], metavar="PATTERN", help="the models to measure")
     args = parser.parse_args()
-    results = Results(args.work / "families.jsonl")
-    for model in args.models:
-        source = language_model(model, args.work)
-        folders = {effort: args.work / f"{model}-{effort}" for effort in args.efforts}
-        for effort, folder in folders.items():
-            results.once(f"{model} {effort}", partial(compressed, args, source, effort, folder))
-        for target in args.targets:
-            results.once(f"{model} {target}", partial(bundle, folders[args.efforts[0]], target))
-    print_table({"": name} | row for name, row in results.all().items())
+    rows = {model: partial(measure, args, model) for model in LANGUAGE_MODELS}
+    publish_matching("real families", rows, args.only)
 
 
 if __name__ == "__main__":

@@ -1,62 +1,61 @@
-"""Repeat the paper's clustering table and its ablation, as top-1 of EfficientNet-Lite0.
+"""The paper's clustering table and its ablation, as top-1 of its own two architectures."""
 
-Prints two Markdown tables. Every fifth photo calibrates, and the others are scored.
-"""
+from collections.abc import Callable
+from functools import cached_property, partial
 
-import time
-from pathlib import Path
+from torch import nn
 
-import torch
-
-import jlcm
-from benchmarks.networks import efficientnet, parser_for, print_header, print_row, read_photos
+from benchmarks.networks import Classifier, parser_for
+from benchmarks.tables import Row, publish_matching
 from jlcm.compression.method import CLUSTERINGS, SOLVERS
 from jlcm.palette.layers import weights_of
 from jlcm.palette.palette import Palette
 
 CLUSTERING_ALPHA, ABLATION_ALPHA = 3.9, 7.5
 LAYOUTS = ("multi-scale", "multi-codebook")
+PAPER_ABLATION = {"ResNet-18": (20.6, 22.1, 20.3, 41.8), "ViT-B/16": (60.7, 63.9, 57.8, 70.0)}
+
+
+class Experiments(Classifier):
+    def clustering(self, clustering: str) -> Row:
+        def top_1(layout: str) -> float:
+            chosen = {"solver": "init", "clustering": clustering, "layout": layout}
+            model = self.compressed(CLUSTERING_ALPHA, False, method="paper", **chosen)
+            return self.photos[1].every(self.args.every).top_1(model)
+
+        return {layout: top_1(layout) for layout in LAYOUTS}
+
+    @cached_property
+    def _clustered(self) -> nn.Module:
+        return self.compressed(ABLATION_ALPHA, True, effort="fast", method="paper", solver="init")
+
+    def _learned(self, solver: str) -> nn.Module:
+        """All rows take the widths that the first one measured."""
+        weights = weights_of(self._clustered).items()
+        widths = {name: x.layout.bits for name, x in weights if isinstance(x, Palette)}
+        chosen = {"effort": "fast", "solver": solver, "steps": self.args.steps, "pin": widths}
+        return self.compressed(ABLATION_ALPHA, True, method="paper", **chosen)
+
+    def ablation(self, solver: str, paper: float) -> Row:
+        if solver == "init":
+            return self.score(lambda: self._clustered, self.args.every) | {"Paper": paper}
+        row = self.score(partial(self._learned, solver), self.args.every)
+        return row | {"Paper": paper, "Steps": self.args.steps}
 
 
 def main() -> None:
     parser = parser_for(__doc__)
-    add = parser.add_argument
-    add("images", type=Path, help="ImageNet photos, with a subfolder for each class")
-    add("--steps", type=int, default=300, help="gradient steps for each layer (default: 300)")
-    add("--alpha", type=float, default=ABLATION_ALPHA, help="of the ablation (default: 7.5)")
-    add("--clusterings", nargs="*", choices=CLUSTERINGS, default=CLUSTERINGS)
-    add("--solvers", nargs="*", choices=SOLVERS, default=(*SOLVERS[1:], SOLVERS[0]))
-    options = parser.parse_args()
-    net, (calibration, scored) = efficientnet(options.cache), read_photos(options.images)
-    example = torch.zeros(1, 3, 224, 224)
-    print_header(f"α = {CLUSTERING_ALPHA}, no data", *LAYOUTS)
-    for clustering in options.clusterings:
-        chosen = {"method": "paper", "solver": "init", "clustering": clustering}
-        models = (
-            jlcm.compress(net, alpha=CLUSTERING_ALPHA, example_inputs=example, layout=x, **chosen)
-            for x in LAYOUTS
-        )
-        print_row(clustering, *(f"{scored.top_1(model):.1%}" for model in models))
-    print_header(f"α = {options.alpha}", "top-1", "CPU seconds")
-    widths: dict[str, int] = {}  # The paper's rows all take those that the first one measured.
-    for solver in options.solvers:
-        papers = solver != "alternating"
-        start = time.process_time()
-        model = jlcm.compress(
-            net,
-            alpha=options.alpha,
-            calibration=calibration.batches(),
-            effort=options.effort,
-            pin=widths if papers else None,
-            method="paper" if papers else "default",
-            solver=solver,
-            steps=options.steps if solver in SOLVERS[2:] else None,
-        )
-        seconds = time.process_time() - start
-        if papers:
-            weights = weights_of(model).items()
-            widths = {name: x.layout.bits for name, x in weights if isinstance(x, Palette)}
-        print_row(solver, f"{scored.top_1(model):.1%}", f"{seconds:.0f}")
+    parser.add_argument("--steps", type=int, default=300, help="gradient steps for each layer")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="score every Nth photo")
+    args = parser.parse_args()
+    for name, papers in PAPER_ABLATION.items():
+        net = Experiments(name, args)
+        rows: dict[str, Callable[[], Row]]
+        rows = {f"{name}, {x}": partial(net.clustering, x) for x in CLUSTERINGS}
+        publish_matching("clustering", rows, args.only)
+        solvers = zip(SOLVERS[1:], papers, strict=True)
+        rows = {f"{name}, {x}": partial(net.ablation, x, paper) for x, paper in solvers}
+        publish_matching("ablation", rows, args.only)
 
 
 if __name__ == "__main__":

@@ -1,33 +1,31 @@
-"""A checkpoint as llama.cpp or coremltools would leave it, saved dense for `jlcm eval`.
+"""A checkpoint as llama.cpp or coremltools would leave it, expanded again.
 
 Every matrix is compressed, the tied embedding included, by the peer's own code. For llama.cpp
 that is `ggml_quantize_chunk` in libggml-base, with an importance matrix from 32 windows of
 the calibration text.
 """
 
-import argparse
 import ctypes
-import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import gguf
 import numpy as np
-import safetensors.torch
 import torch
 from torch import Tensor
 
-from jlcm.checkpoints.checkpoint import Checkpoint, open_checkpoint
+from jlcm.checkpoints.checkpoint import Checkpoint
 from jlcm.compression.arithmetic import FastOps
 from jlcm.compression.decoders.calibration_text import calibration_windows
 from jlcm.decoder import forward
 from jlcm.progress import track
-from jlcm.storage.atomic import staged_folder
 
 IMPORTANCE_TOKENS = 32 * 512
-COREML_GROUP_ROWS = 16
+COREML_BITS, COREML_GROUP_ROWS = 4, 16
+
+Restored = tuple[dict[str, Tensor], float]  # The weights, and the bits that each was stored in.
 
 
 @dataclass
@@ -44,6 +42,7 @@ class _Listener(FastOps):
         return super().project(names, x)
 
 
+@torch.no_grad()
 def importance_matrix(checkpoint: Checkpoint, text: Path) -> dict[str, Tensor]:
     """The mean square of each layer's inputs."""
     config = checkpoint.config
@@ -55,7 +54,7 @@ def importance_matrix(checkpoint: Checkpoint, text: Path) -> dict[str, Tensor]:
     return ops.energy
 
 
-def llama_cpp(
+def _llama_cpp(
     weight: Tensor, importance: Tensor, kind: str, ggml: ctypes.CDLL
 ) -> tuple[Tensor, int]:
     """The restored matrix and its stored bytes. Rows are joined to fill 256-wide blocks."""
@@ -71,7 +70,7 @@ def llama_cpp(
     return torch.from_numpy(gguf.quants.dequantize(stored, quant)).view(weight.shape), stored.nbytes
 
 
-def coremltools(weight: Tensor, bits: int) -> tuple[Tensor, int]:
+def _coremltools(weight: Tensor, bits: int) -> tuple[Tensor, int]:
     """Its data-free k-means palettizer, with grouped palettes and a scale for each channel."""
     from coremltools.optimize.torch import palettization
 
@@ -89,38 +88,28 @@ def coremltools(weight: Tensor, bits: int) -> tuple[Tensor, int]:
     return restored, weight.numel() * bits // 8 + 2 * (tables + len(weight))
 
 
-@torch.no_grad()
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", type=Path)
-    parser.add_argument("method", help="a ggml type such as IQ4_XS, or coremltools-BITS")
-    parser.add_argument("output", type=Path)
-    parser.add_argument("--calibration", type=Path, required=True)
-    parser.add_argument("--ggml", help="the path of libggml-base")
-    args = parser.parse_args()
-    checkpoint = open_checkpoint(args.model)
-    weights, palettized = dict(checkpoint), args.method.startswith("coremltools-")
-    kept = args.output.with_name("importance.safetensors")
-    if not palettized and not kept.exists():
-        safetensors.torch.save_file(importance_matrix(checkpoint, args.calibration), kept)
-    size = 0
-    for name, weight in track(list(weights.items()), args.method):
-        if weight.ndim == 1:
-            stored = 2 * len(weight)
-        elif palettized:
-            weights[name], stored = coremltools(weight, int(args.method[-1]))
-        else:
-            importance = safetensors.torch.load_file(kept).get(name, torch.ones(weight.shape[1]))
-            weights[name], stored = llama_cpp(
-                weight, importance, args.method, ctypes.CDLL(args.ggml)
-            )
+def _restored(
+    checkpoint: Checkpoint, label: str, compress: Callable[[str, Tensor], tuple[Tensor, int]]
+) -> Restored:
+    weights, size = {}, 0
+    for name in track(list(checkpoint), label):
+        weight = checkpoint[name]
+        weights[name], stored = (
+            compress(name, weight) if weight.ndim > 1 else (weight, 2 * len(weight))
+        )
         size += stored
-    with staged_folder(args.output) as folder:
-        safetensors.torch.save_file(weights, folder / "model.safetensors")
-        for name, content in checkpoint.assets.items():
-            (folder / name).write_bytes(content)
-    print(json.dumps({"bits": round(8 * size / checkpoint.config.parameters, 2)}))
+    return weights, 8 * size / checkpoint.config.parameters
 
 
-if __name__ == "__main__":
-    main()
+def by_llama_cpp(
+    checkpoint: Checkpoint, importance: Mapping[str, Tensor], kind: str, ggml: ctypes.CDLL
+) -> Restored:
+    def compress(name: str, weight: Tensor) -> tuple[Tensor, int]:
+        return _llama_cpp(weight, importance.get(name, torch.ones(weight.shape[1])), kind, ggml)
+
+    return _restored(checkpoint, kind, compress)
+
+
+@torch.no_grad()
+def by_coremltools(checkpoint: Checkpoint) -> Restored:
+    return _restored(checkpoint, "coremltools", lambda _, x: _coremltools(x, COREML_BITS))

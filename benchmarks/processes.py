@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,11 +22,8 @@ class Finished:
         return json.loads(self.output)
 
     def cost(self) -> dict[str, float]:
-        return {
-            "minutes": round(self.seconds / 60, 1),
-            "core minutes": round(self.cpu_seconds / 60, 1),
-            "peak GB": round(self.peak_bytes / 2**30, 2),
-        }
+        minutes, peak = round(self.cpu_seconds / 60, 1), round(self.peak_bytes / 2**30, 1)
+        return {"CPU minutes": minutes, "Peak GB": peak}
 
 
 def python(*arguments: object, statuses: Sequence[int] = (0,)) -> Finished:
@@ -66,11 +63,3 @@ class Results:
             with self._path.open("a") as file:
                 print(json.dumps([name, row]), file=file)
         return self.all()[name]
-
-
-def print_table(rows: Iterable[dict[str, Any]]) -> None:
-    """As Markdown."""
-    rows = list(rows)
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    lines = [columns, ["---"] * len(columns), *([row.get(c, "") for c in columns] for row in rows)]
-    print(*("| " + " | ".join(map(str, line)) + " |" for line in lines), "", sep="\n", flush=True)

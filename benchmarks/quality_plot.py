@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 SERIES = {
-    "jlcm fast": ("jlcm, fast effort", "#56b48b", "o-"),
-    "jlcm normal": ("jlcm, normal effort", "#2a8c68", "D--"),
-    "jlcm best": ("jlcm, best effort", "#0b4a36", "*-"),
-    "jlcm data-free": ("jlcm, data-free", "#0b6e4f", "^"),
+    "jlcm, fast": ("jlcm, fast effort", "#56b48b", "o-"),
+    "jlcm, normal": ("jlcm, normal effort", "#2a8c68", "D--"),
+    "jlcm, best": ("jlcm, best effort", "#0b4a36", "*-"),
+    "jlcm, data-free": ("jlcm, data-free", "#0b6e4f", "^"),
     "llama.cpp": ("llama.cpp, with an importance matrix", "#c2571a", "s-"),
     "coremltools": ("coremltools, data-free", "#5b4b9e", "^"),
 }
@@ -20,11 +20,11 @@ def plot(rows: list[dict[str, Any]], path: Path) -> None:
     matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "jlcm"})
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
+    found = {row["Model"]: (row["Bits"], row["WikiText: perplexity"]) for row in rows}
     for prefix, (label, colour, style) in SERIES.items():
-        points = sorted((r["bits"], r["perplexity"]) for r in rows if r["model"].startswith(prefix))
-        if points:
+        if points := sorted(point for name, point in found.items() if name.startswith(prefix)):
             axes.plot(*zip(*points, strict=True), style, color=colour, label=label)
-    axes.axhline(rows[0]["perplexity"], color="grey", linestyle=":", label="original, 16 bits")
+    axes.axhline(found["original"][1], color="grey", linestyle=":", label="original, 16 bits")
     axes.set_yscale("log")
     ticks = [30, 50, 100, 200, 500, 1000]
     axes.set_yticks(ticks, labels=map(str, ticks))

@@ -1,6 +1,6 @@
 """One engine in a process of its own, which imports only that engine's runtime and numpy.
 
-Each line of input asks for a turn: a prompt in pieces, and a number of greedy steps.
+Each line of input asks for a turn: a prompt, and a number of greedy steps.
 Each line of output gives the seconds that the prompt and each step took, and the tokens chosen.
 """
 
@@ -178,10 +178,10 @@ ENGINES: dict[str, Callable[[argparse.Namespace], Engine]] = {
 }
 
 
-def turn(engine: Engine, pieces: list[list[int]], steps: int) -> dict[str, object]:
+def turn(engine: Engine, prompt: list[int], steps: int) -> dict[str, object]:
     engine.restart()
     times = [time.perf_counter()]
-    tokens = [engine.feed(piece) for piece in pieces][-1:]
+    tokens = [engine.feed(prompt)]
     times.append(time.perf_counter())
     for _ in range(steps):
         tokens.append(engine.step(tokens[-1]))

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.tables import redrawn
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("*_demo/README.md")]
 
@@ -31,6 +33,13 @@ def test_the_onnxruntime_example_generates(compressed, tmp_path, monkeypatch, ca
     exec(examples("onnx.md")[0], {})
 
     assert len(re.findall(r"^\[\d+\]$", capsys.readouterr().out, re.MULTILINE)) == 20
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_tables_show_what_was_measured(page):
+    text = page.read_text("utf-8")
+
+    assert text == redrawn(text), "run python -m benchmarks.tables"
 
 
 def test_every_link_leads_to_a_file_and_heading():

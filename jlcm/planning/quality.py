@@ -2,6 +2,10 @@
 
 import math
 from itertools import pairwise
+from pathlib import Path
+
+MEASURED = Path(__file__).with_name("measured.json")
+DEFAULT_RUNS = "default runs"
 
 # Bits a weight, and by how much SmolLM2-135M's perplexity rose at the default effort
 # (docs/benchmarks.md).
