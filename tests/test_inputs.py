@@ -11,12 +11,13 @@ from jlcm.bundles.validation import relative_error
 from jlcm.storage.bundle import Bundle
 from tests.factories import packed_decoder, tokenizer_assets, transformers_model
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* has no tokenizer")
 TARGETS = ["onnx", "executorch", "coreml"]
 CONTEXT = 48
 TOKENIZER = ("tokenizer.json", "tokenizer_config.json")
 
-pytestmark = pytest.mark.filterwarnings("ignore:the calibration text is short")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.* has no tokenizer", "ignore:the calibration text is short"
+)
 
 
 def one_block(family="llama1", **sizes):

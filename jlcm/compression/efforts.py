@@ -1,6 +1,6 @@
 """What each `--effort` spends. Needs no torch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 HELD_OUT_SHARE = 8  # For this much data that is fitted, one part more only judges the result.
 
@@ -15,6 +15,13 @@ class Effort:
     distillation_tokens: int
     passes: int = 0  # Of a module's distillation, over its batches.
     live_bytes: int = 1 << 31  # Of a module's activations on all its batches. Two are run.
+    distils_below: float = 16  # Bits a weight. Wider indices leave little to undo.
+
+    def at(self, bits: float) -> "Effort":
+        """For a language model of this width. Within a bit of the limit, it distils half."""
+        room = self.distils_below - bits
+        halves = (room > 0) + (room > 1)
+        return replace(self, distillation_tokens=self.distillation_tokens * halves // 2)
 
     @property
     def tokens(self) -> int:
@@ -28,7 +35,9 @@ class Effort:
 
 EFFORTS = {
     "fast": Effort(4096, 8192, rounds=1, distillation_tokens=0),
-    "normal": Effort(4096, 14336, rounds=2, distillation_tokens=10240, passes=3),
+    "normal": Effort(
+        4096, 12288, rounds=2, distillation_tokens=10240, passes=3, distils_below=3.75
+    ),
     "best": Effort(
         12288, 49152, rounds=3, distillation_tokens=57344, passes=12, live_bytes=1 << 32
     ),

@@ -22,33 +22,37 @@ ACTIVATIONS: dict[Activation, Callable[[Tensor], Tensor]] = {
     "identity": lambda x: x,
 }
 
+_CACHE_STEP = 32  # Tokens that a cache grows by.
+
 
 @dataclass
 class Cache:
     """The state of a batch. Rotated keys and values are [batch, kv_heads, tokens, head_dim]."""
 
-    capacity: int = 0  # Tokens to make room for at once, so that decoding copies nothing.
-    layers: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
     states: dict[tuple[int, str], Tensor] = field(default_factory=dict)  # By layer and kind.
     embedded: int = 0  # Tokens that were given a learned position.
+    _lengths: dict[int, int] = field(default_factory=dict)
     _buffers: dict[int, Tensor] = field(default_factory=dict)
 
     def length(self, layer: int) -> int:
-        return self.layers[layer][0].shape[2] if layer in self.layers else 0
+        return self._lengths.get(layer, 0)
 
-    def extend(self, layer: int, k: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+    def extend(self, layer: int, k: Tensor, v: Tensor) -> None:
         batch, heads, count, width = k.shape
         start = self.length(layer)
-        end = start + count
+        end = self._lengths[layer] = start + count
         buffer = self._buffers.get(layer)
         if buffer is None or buffer.shape[3] < end:
-            grown = k.new_zeros(2, batch, heads, max(end, self.capacity), width)
+            room = end + -end % _CACHE_STEP if start else end
+            grown = k.new_zeros(2, batch, heads, room, width)
             if buffer is not None:
                 grown[:, :, :, :start] = buffer[:, :, :, :start]
             buffer = self._buffers[layer] = grown
         buffer[0, :, :, start:end], buffer[1, :, :, start:end] = k, v
-        self.layers[layer] = (buffer[0, :, :, :end], buffer[1, :, :, :end])
-        return self.layers[layer]
+
+    def read(self, layer: int) -> tuple[Tensor, Tensor]:
+        """With the empty room at their end, since a product would copy a slice."""
+        return self._buffers[layer][0], self._buffers[layer][1]
 
 
 def rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
@@ -118,13 +122,15 @@ class TorchOps:
             strength, period = attention.growth
             q = q * (1 + strength * (positions[start:, None] // period).log1p()).to(q)
         if self.cache:
-            cache, owner = self.cache, attention.owner
-            k, v = cache.extend(owner, k, v) if writes else cache.layers[owner]
+            if writes:
+                self.cache.extend(attention.owner, k, v)
+            k, v = self.cache.read(attention.owner)
         window = attention.window or end
         if start > 0 or window < end or attention.cap:
             distance = positions[start:, None] - positions
             near = (distance >= 0) & (distance < window)
             visible = near if visible is None else near & visible
+            visible = functional.pad(visible, (0, k.shape[2] - end))
         mask = None if visible is None else visible.to(q.device)
         return _weighted_values(attention, q, k, v, mask).transpose(1, 2).flatten(2)
 
@@ -188,14 +194,14 @@ def _weighted_values(
     attention: Attention, q: Tensor, k: Tensor, v: Tensor, visible: Tensor | None
 ) -> Tensor:
     """All are [batch, heads, tokens, head_dim]. With no mask, attention is causal."""
-    attend = partial(functional.scaled_dot_product_attention, scale=attention.scale)
-    if attention.cap and visible is not None:
-        scores = q.unflatten(1, (attention.kv_heads, -1)) @ k[:, :, None].mT
-        scores = (scores.float() * (attention.scale / attention.cap)).tanh() * attention.cap
-        weights = scores.masked_fill(~visible, -torch.inf).softmax(-1).to(v)
-        return (weights @ v[:, :, None]).flatten(1, 2)
-    if q.shape[2] == 1 and visible is not None:
-        # Heads that share keys ask as one, so that decoding reads the cache once.
-        together = q.reshape(len(q), attention.kv_heads, -1, attention.head_dim)
-        return attend(together, k, v, visible).reshape(q.shape)
-    return attend(q, k, v, visible, is_causal=visible is None, enable_gqa=True)
+    if visible is None or (q.shape[2] > 1 and not attention.cap):
+        return functional.scaled_dot_product_attention(
+            q, k, v, visible, is_causal=visible is None, scale=attention.scale, enable_gqa=True
+        )
+    # Heads that share keys ask as one, so that decoding reads the cache once.
+    together = (q * attention.scale).reshape(len(q), attention.kv_heads, -1, attention.head_dim)
+    scores = (together @ k.mT).float().unflatten(2, (-1, q.shape[2]))
+    if attention.cap:
+        scores = (scores / attention.cap).tanh() * attention.cap
+    weights = scores.masked_fill(~visible, -torch.inf).softmax(-1).to(v)
+    return (weights.flatten(2, 3) @ v).reshape(q.shape)

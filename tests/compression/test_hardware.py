@@ -27,7 +27,9 @@ def brief_efforts(monkeypatch):
     for name, effort in EFFORTS.items():
         distilled, passes = min(effort.distillation_tokens, 256), min(effort.passes, 1)
         sizes = {"survey_tokens": 256, "calibration_tokens": 512, "distillation_tokens": distilled}
-        monkeypatch.setitem(EFFORTS, name, replace(effort, passes=passes, **sizes))
+        monkeypatch.setitem(
+            EFFORTS, name, replace(effort, passes=passes, distils_below=16, **sizes)
+        )
     monkeypatch.setattr(self_written, "_LENGTH", 24)
     monkeypatch.setattr(self_written, "_PACKED_LENGTH", 24)
 

@@ -68,7 +68,7 @@ class DecoderClock:
 
     def writing(self, writing: Writing) -> float:
         config, device, ops = self.config, self.solver.device, self._first_block()
-        ops.cache = Cache(capacity=writing.length)
+        ops.cache = Cache()
         for attention in config.bodies(Attention)[:1]:  # As it is halfway through.
             shape = (writing.sequences, attention.kv_heads, writing.length // 2, attention.head_dim)
             ops.cache.extend(attention.layer, *[fast(torch.zeros(shape, device=device))] * 2)

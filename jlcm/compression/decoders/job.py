@@ -57,6 +57,8 @@ class DecoderJob(Job):
         super().__init__(budget, plan, settings)
         self.checkpoint, self.config = checkpoint, checkpoint.config
         self.data_free = is_data_free(calibration)
+        self._mixes = bool(self.effort.distillation_tokens) and settings.method.alternates
+        self.effort = self.effort.at(16 / plan.alpha)
         if not self._distils():
             self.effort = replace(self.effort, distillation_tokens=0)
         self.given: Windows | None = None  # The user's text.
@@ -83,7 +85,7 @@ class DecoderJob(Job):
             )
             return
         # A run that streams must not hold the whole model just to write.
-        mixed = self.effort.distillation_tokens and writes_cheaply(self.config, self.device)
+        mixed = self._mixes and writes_cheaply(self.config, self.device)
         tokens = tokens * _GIVEN_PER_WRITTEN // (_GIVEN_PER_WRITTEN + 1) if mixed else tokens
         text = calibration_windows(calibration, self.checkpoint)
         self.given, self.held_out = text.divide(tokens, self.effort.held_out_tokens)

@@ -160,7 +160,7 @@ class Writer:
     def advance(self, position: int) -> None:
         ops, config = self._ops, self._ops.config
         if position == 0:
-            ops.cache = Cache(capacity=self._length)
+            ops.cache = Cache()
             self._rows += map(next, self._prompts[len(self._rows) :][: self._sequences])
         batch = self._rows[-self._sequences :]
         prompts = self._prompts[len(self._rows) - self._sequences : len(self._rows)]

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from jlcm.compression.arithmetic import fast_product
 from jlcm.compression.method import METHODS, Method
-from jlcm.compression.products import times
 from jlcm.compression.solvers.alternating import alternate
 from jlcm.compression.solvers.basis import Basis, choose_basis, column_power
 from jlcm.compression.solvers.clustering import initialise_by
@@ -182,7 +182,7 @@ def _squared_sizes(inputs: Inputs, *matrices: Tensor) -> Tensor:
     """At the outputs, if calibrated."""
     hessian = None if inputs.curvature is None else inputs.curvature.hessian
     return torch.stack(
-        [((x if hessian is None else times(x, hessian)) * x).sum() for x in matrices]
+        [((x if hessian is None else fast_product(x, hessian)) * x).sum() for x in matrices]
     )
 
 

@@ -237,12 +237,27 @@ def test_without_memory_to_distil_normal_goes_on_and_best_is_refused(checkpoint,
     monkeypatch.setattr("jlcm.compression.capacity.usable_memory", lambda device: 1 << 20)
     monkeypatch.setitem(EFFORTS, "fast", replace(EFFORTS["normal"], distillation_tokens=0))
     with pytest.warns(UserWarning, match="left out"):
-        model = jlcm.compress(checkpoint, alpha=4, calibration=[TEXT])
-    fast = jlcm.compress(checkpoint, alpha=4, calibration=[TEXT], effort="fast")
+        model = jlcm.compress(checkpoint, alpha=4.5, calibration=[TEXT])
+    fast = jlcm.compress(checkpoint, alpha=4.5, calibration=[TEXT], effort="fast")
 
     torch.testing.assert_close(model.state_dict(), fast.state_dict(), rtol=0, atol=0)
     with pytest.raises(jlcm.InputError, match="--effort normal"):
         jlcm.compress(checkpoint, alpha=4, calibration=[TEXT], effort="best")
+
+
+@pytest.mark.parametrize(
+    ("effort", "alpha", "distils"), [("normal", 4, False), ("normal", 4.5, True), ("best", 4, True)]
+)
+def test_the_default_effort_distils_only_narrow_indices(
+    effort, alpha, distils, checkpoint, monkeypatch
+):
+    limit, calls = EFFORTS[effort].distils_below, []
+    monkeypatch.setitem(EFFORTS, effort, Effort(512, 1024, 1, 1024, distils_below=limit))
+    monkeypatch.setattr("jlcm.compression.decoders.job.distil", lambda *_: calls.append(1) or {})
+
+    jlcm.compress(checkpoint, alpha=alpha, calibration=random_tokens(0, 2), effort=effort)
+
+    assert bool(calls) == distils
 
 
 def test_distillation_that_hurts_on_held_out_text_is_left_out(checkpoint, monkeypatch, capsys):

@@ -180,7 +180,7 @@ def test_the_footprint_is_an_estimate_with_expanded_weights_on_ios_16(model):
 
 def test_the_plan_shows_the_peak_if_every_function_expands_its_weights(cli, tmp_path):
     (tmp_path / "config.json").write_text(json.dumps(raw_config("llama1", vocab_size=10**6)))
-    flags = "plan", tmp_path, "--to", "coreml", "--budget", "900MB"
+    flags = "plan", tmp_path, "--to", "coreml", "--budget", "500MB"
     plan = json.loads(cli(*flags, "--json")[1])
     # The head is loaded once, and all else for both prefill and decoding.
     assert plan["memory"]["coreml"]["expanded_weights"] == 2 * (2 * plan["parameters"] - 64 * 10**6)
