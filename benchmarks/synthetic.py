@@ -26,12 +26,13 @@ def write_tokenizer(path: Path, size: int, random: np.random.Generator) -> None:
     letters = [word for word in words if word.isascii() and word.isalpha()] + ["Ġ"]
     vocabulary, merges = {word: i for i, word in enumerate(words)}, []
     stems = list(letters)
-    while len(vocabulary) < size:
+    while len(vocabulary) < size - 1:
         pair = (stems[random.integers(len(stems))], letters[random.integers(len(letters))])
         if (word := "".join(pair)) not in vocabulary:
             vocabulary[word] = len(vocabulary)
             stems.append(word)
             merges.append(pair)
+    vocabulary["<|endoftext|>"] = size - 1  # Or Qwen's tokenizer class adds it, past the end.
     tokenizer = tokenizers.Tokenizer(tokenizers.models.BPE(vocabulary, merges))
     tokenizer.pre_tokenizer = byte_level(add_prefix_space=False)
     tokenizer.decoder = tokenizers.decoders.ByteLevel()
