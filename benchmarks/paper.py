@@ -1,11 +1,12 @@
-"""The paper's clustering table and its ablation, as top-1 of its own two architectures."""
+"""The paper's clustering table and its ablation, as top-1 of real image networks."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import zip_longest
 
 from torch import nn
 
-from benchmarks.networks import Classifier, parser_for
+from benchmarks.networks import NETWORKS, Classifier, parser_for
 from benchmarks.tables import Row, publish_matching
 from jlcm.compression.method import CLUSTERINGS, SOLVERS
 from jlcm.palette.layers import weights_of
@@ -36,7 +37,7 @@ class Experiments(Classifier):
         chosen = {"effort": "fast", "solver": solver, "steps": self.args.steps, "pin": widths}
         return self.compressed(ABLATION_ALPHA, True, method="paper", **chosen)
 
-    def ablation(self, solver: str, paper: float) -> Row:
+    def ablation(self, solver: str, paper: object) -> Row:
         if solver == "init":
             return self.score(lambda: self._clustered, self.args.every) | {"Paper": paper}
         row = self.score(partial(self._learned, solver), self.args.every)
@@ -48,12 +49,12 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=300, help="gradient steps for each layer")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="score every Nth photo")
     args = parser.parse_args()
-    for name, papers in PAPER_ABLATION.items():
+    for name in NETWORKS:
         net = Experiments(name, args)
         rows: dict[str, Callable[[], Row]]
         rows = {f"{name}, {x}": partial(net.clustering, x) for x in CLUSTERINGS}
         publish_matching("clustering", rows, args.only)
-        solvers = zip(SOLVERS[1:], papers, strict=True)
+        solvers = zip_longest(SOLVERS[1:], PAPER_ABLATION.get(name, ()), fillvalue="")
         rows = {f"{name}, {x}": partial(net.ablation, x, paper) for x, paper in solvers}
         publish_matching("ablation", rows, args.only)
 

@@ -25,7 +25,9 @@ from jlcm.palette.mixing import mix
 from jlcm.palette.palette import Palette, Weight
 
 _RATE_AT_ZERO_BITS = 0.015  # Halved for each bit a weight, as the errors to be undone are.
-_SETTLING_STEPS = 20  # A shorter run has no time to take back an overshoot, so it goes slower.
+# The rate is for this many steps. Fewer leave no time to take back an overshoot, and more would
+# wander, so both go slower.
+_USUAL_STEPS = 20
 _STEP_TOKENS = 512
 _LOGIT_ELEMENTS = 1 << 22
 
@@ -168,7 +170,7 @@ class DecoderStudent:
         parts = (w.tensors().items() for w in compressed.values() if isinstance(w, Palette))
         packed = sum(x.nbytes for each in parts for name, x in each if name.startswith("indices"))
         self.rate = _RATE_AT_ZERO_BITS / 2 ** (8 * packed / config.parameters)
-        self.rate *= min(1, self.steps / _SETTLING_STEPS)
+        self.rate *= min(self.steps / _USUAL_STEPS, _USUAL_STEPS / max(1, self.steps))
 
     @cached_property
     @torch.no_grad()
