@@ -1,16 +1,18 @@
-"""How much quality to expect at a width."""
+"""How much quality to expect at a width, from our default runs on real models."""
 
-import math
+import json
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
+from statistics import geometric_mean
 
-MEASURED = Path(__file__).with_name("measured.json")
+MEASURED = Path(__file__).with_name("measured.json")  # The benchmarks write it.
 DEFAULT_RUNS = "default runs"
 
-# Bits a weight, and by how much SmolLM2-135M's perplexity rose at the default effort
-# (docs/benchmarks.md).
-_MEASURED = ((2.29, 0.827), (3.08, 0.220), (4.10, 0.051))
-# The KL divergence that a cache of each precision adds (docs/benchmarks.md).
+# The order of the KL divergence that a cache of each precision adds (docs/benchmarks.md).
 _CACHE_LOSS = {32: 0.0, 16: 1e-6, 8: 3e-4, 4: 0.03}
 _WORDS = (
     (5.5, "practically unchanged"),
@@ -21,26 +23,54 @@ _WORDS = (
 )
 
 
+@dataclass(frozen=True)
+class _Width:
+    """What each model lost on English text."""
+
+    bits: float
+    divergences: tuple[float, ...]
+    rises: tuple[float, ...]  # Of the perplexity.
+
+
+@cache
+def _widths() -> list[_Width]:
+    """From the narrowest."""
+    rows = {row["Model"]: row for row in json.loads(MEASURED.read_bytes())[DEFAULT_RUNS]}
+    runs = defaultdict(list)
+    for name, row in rows.items():
+        model, _, alpha = name.partition(", α = ")
+        if alpha:
+            rise = row["English: perplexity"] / rows[model]["English: perplexity"] - 1
+            runs[round(16 / float(alpha), 2)].append((row["English: KL"], rise))
+    return [_Width(bits, *zip(*runs[bits], strict=True)) for bits in sorted(runs)]
+
+
+def _at(bits: float, figure: Callable[[_Width], float]) -> float:
+    """Geometric, since each bit divides the error. Beyond the ends, a bit does as the nearest."""
+    pairs = list(pairwise(_widths()))
+    low, high = next((pair for pair in pairs if bits <= pair[1].bits), pairs[-1])
+    along = (bits - low.bits) / (high.bits - low.bits)
+    return float(figure(low) ** (1 - along) * figure(high) ** along)
+
+
 def expected_loss(bits: float, kv_bits: int) -> float:
-    """In nats a token. Beyond what was measured, each bit is taken to do as the nearest did."""
-    pairs = list(pairwise(_MEASURED))
-    (low, most), (high, least) = next((x for x in pairs if bits <= x[1][0]), pairs[-1])
-    most, least = math.log1p(most), math.log1p(least)
-    return most * (least / most) ** ((bits - low) / (high - low)) + _CACHE_LOSS[kv_bits]
+    """In nats a token."""
+    return _at(bits, lambda width: geometric_mean(width.divergences)) + _CACHE_LOSS[kv_bits]
 
 
 def quality_hint(bits: float, language_model: bool) -> str:
     words = next(words for least, words in _WORDS if bits >= least)
-    return f"{words} ({_perplexity_rise(bits)} on SmolLM2-135M)" if language_model else words
+    if not language_model:
+        return words
+    return f"{words} (small models' perplexity rises by {_perplexity_rise(round(bits, 2))})"
 
 
 def _perplexity_rise(bits: float) -> str:
-    """Interpolated geometrically, since each bit divides the error. It never extrapolates."""
-    bits = round(bits, 2)
-    for (low, most), (high, least) in pairwise(_MEASURED):
-        if low <= bits <= high:
-            rise = most * (least / most) ** ((bits - low) / (high - low))
-            return f"perplexity rises by about {rise:.0%}"
-    if bits < _MEASURED[0][0]:
-        return f"perplexity rises by over {_MEASURED[0][1]:.0%}"
-    return f"perplexity rises by under {_MEASURED[-1][1]:.0%}"
+    """It never extrapolates."""
+    narrowest, *_, widest = _widths()
+    if bits < narrowest.bits:
+        return f"over {min(narrowest.rises):.0%}"
+    if bits > widest.bits:
+        return f"under {max(widest.rises):.0%}"
+    least, most = _at(bits, lambda x: min(x.rises)), _at(bits, lambda x: max(x.rises))
+    return f"about {least:.0%} to {most:.0%}"
