@@ -17,9 +17,9 @@ TARGETS = ("onnx", "executorch")
 SIZES = {
     "Llama-3.2-1B": "--device-ram 2GB",
     "Qwen3-0.6B": "--device-ram 2GB --context 2048",
-    "gemma-3-1b-it": "--alpha 3.9",
-    "LFM2-1.2B": "--alpha 3.9",
-    "Qwen3.5-0.8B": "--alpha 3.9",
+    "gemma-3-1b-it": "--alpha 3.9 --context 512",
+    "LFM2-1.2B": "--alpha 3.9 --context 512",
+    "Qwen3.5-0.8B": "--alpha 3.9 --context 512",
     "Llama-7B": "--budget 2GB --context 2048",
 }
 
