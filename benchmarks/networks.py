@@ -119,7 +119,9 @@ class Classifier:
         return jlcm.compress(self.model, alpha=alpha, **data | options)
 
     def score(self, make: Callable[[], nn.Module], every: int = 1) -> dict[str, Any]:
-        scored, _, start = self.photos[1].every(every), self.model, time.process_time()
+        scored = self.photos[1].every(every)
+        _ = self.model  # Loading it is not timed.
+        start = time.process_time()
         model, minutes = make(), (time.process_time() - start) / 60
         return {"Top-1": scored.top_1(model), "CPU minutes": round(minutes, 1)}
 

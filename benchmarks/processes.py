@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +13,6 @@ from typing import Any
 @dataclass(frozen=True)
 class Finished:
     output: str
-    seconds: float
     cpu_seconds: float
     peak_bytes: int  # Of the process or its largest child. Keep the caller small: it counts too.
 
@@ -29,7 +27,6 @@ class Finished:
 def python(*arguments: object, statuses: Sequence[int] = (0,)) -> Finished:
     command = [sys.executable, *map(str, arguments)]
     print("$", *command[1:], file=sys.stderr, flush=True)
-    start = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         assert process.stdout is not None
         output = process.stdout.read()
@@ -39,7 +36,7 @@ def python(*arguments: object, statuses: Sequence[int] = (0,)) -> Finished:
         raise SystemExit(f"{output}\nexit status {process.returncode}")
     unit = 1 if sys.platform == "darwin" else 1024
     cpu = usage.ru_utime + usage.ru_stime
-    return Finished(output, time.perf_counter() - start, cpu, usage.ru_maxrss * unit)
+    return Finished(output, cpu, usage.ru_maxrss * unit)
 
 
 def jlcm(*arguments: object, statuses: Sequence[int] = (0,)) -> Finished:
