@@ -1,36 +1,31 @@
 """Time image networks in ONNX Runtime: compressed, dense in float32, and in the runtime's int8.
 
 Times are medians over interleaved runs of one image, and each peak is from a process of its
-own. Speed does not depend on the weights, so the ResNets and ViT have random ones.
+own.
 """
 
 import argparse
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import torch
-import transformers as hf
 from onnxruntime import quantization
 from torch import nn
 
 import jlcm
 from benchmarks import networks, processes
 from benchmarks.kernel import median_seconds
-from benchmarks.tables import publish
+from benchmarks.tables import Row, publish_matching
 
 ALPHA = 3.9
 IMAGE = np.random.default_rng(0).standard_normal((1, 3, 224, 224), np.float32)
-_SMALL = {"layer_type": "basic", "hidden_sizes": [64, 128, 256, 512], "depths": [2, 2, 2, 2]}
-NETWORKS: dict[str, Callable[[Path], nn.Module]] = {
-    "ResNet-18": lambda _: hf.ResNetModel(hf.ResNetConfig(**_SMALL)),
-    "ResNet-50": lambda _: hf.ResNetModel(hf.ResNetConfig()),
-    "EfficientNet-Lite0": networks.efficientnet,
-    "ViT-B/16": lambda _: hf.ViTModel(hf.ViTConfig()),
-}
+LOADERS = {name: network.load for name, network in networks.NETWORKS.items()}
+LOADERS["ResNet-50"] = networks.from_hub("microsoft/resnet-50")
 # A child's usual count of its peak starts from its parent's size, and this one does not.
 _PEAK = """
 import re, sys, numpy, onnxruntime
@@ -85,9 +80,9 @@ def open_run(path: Path, threads: int) -> Callable[[], object]:
     return lambda: session.run(None, {session.get_inputs()[0].name: IMAGE})
 
 
-def measure(name: str, args: argparse.Namespace) -> dict[str, str]:
+def measure(name: str, args: argparse.Namespace) -> Row:
     with tempfile.TemporaryDirectory() as folder:
-        paths = export(NETWORKS[name](args.cache).eval(), Path(folder), "ViT" not in name)
+        paths = export(LOADERS[name](args.cache), Path(folder), "ViT" not in name)
         # With one thread, its own time is steadier than the wall's.
         clock = time.thread_time if args.threads == 1 else time.perf_counter
         seconds = median_seconds(
@@ -96,21 +91,19 @@ def measure(name: str, args: argparse.Namespace) -> dict[str, str]:
         peaks = [
             processes.python("-c", _PEAK, path, jlcm.onnx_ops_library()).json() for path in paths
         ]
-    cells = [
-        f"{taken * 1e3:.1f} ms, {peak >> 10} MB" for taken, peak in zip(seconds, peaks, strict=True)
-    ]
-    row = dict(zip(["Network", f"α = {ALPHA}", "float32", "int8"], [name, *cells], strict=True))
-    return row | {"Speed against float32": f"{seconds[1] / seconds[0]:.2f}×"}
+    cells = (f"{x * 1e3:.1f} ms, {peak >> 10} MB" for x, peak in zip(seconds, peaks, strict=True))
+    row = dict(zip([f"α = {ALPHA}", "float32", "int8"], cells, strict=True))
+    ours, dense, int8 = seconds
+    return row | {"Against float32": f"{dense / ours:.2f}×", "Against int8": f"{int8 / ours:.2f}×"}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=[*NETWORKS])
-    parser.add_argument("--cache", type=Path, default=Path.home() / ".cache" / "jlcm")
+    parser = networks.parser_for(__doc__, photos=False)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=15)
     args = parser.parse_args()
-    publish("speed of image networks", [measure(name, args) for name in args.networks])
+    rows = {name: partial(measure, name, args) for name in LOADERS}
+    publish_matching("speed of image networks", rows, args.only)
 
 
 if __name__ == "__main__":

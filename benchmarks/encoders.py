@@ -1,6 +1,5 @@
 """Real text encoders, from their Hub ids to ONNX bundles, against transformers."""
 
-import argparse
 import re
 import tempfile
 from collections.abc import Callable, Sequence
@@ -14,7 +13,7 @@ import transformers
 from torch import Tensor
 
 import jlcm
-from benchmarks.tables import Row, publish_matching
+from benchmarks.tables import Row, parser_of_rows, publish_matching
 from jlcm.text import read_text
 
 EMBEDDER, RANKER = "sentence-transformers/all-MiniLM-L6-v2", "cross-encoder/ms-marco-MiniLM-L6-v2"
@@ -85,9 +84,8 @@ def ranking(alpha: float, wikitext: Path) -> Row:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of_rows(__doc__)
     parser.add_argument("wikitext", type=Path, help="a folder with valid.txt and test.txt")
-    parser.add_argument("--only", nargs="*", default=["*"], metavar="PATTERN", help="rows")
     args = parser.parse_args()
     rows = {
         f"{name.split('/')[1]}, α = {alpha}": partial(measure, alpha, args.wikitext)

@@ -10,7 +10,7 @@ import transformers
 
 from benchmarks.processes import jlcm
 from benchmarks.samples import LANGUAGE_MODELS, language_model
-from benchmarks.tables import publish_matching
+from benchmarks.tables import parser_of_rows, publish_matching
 from jlcm import load
 from jlcm.text import read_documents
 from jlcm.tokenizing.tokenizer import Tokenizer
@@ -59,12 +59,11 @@ def measure(args: argparse.Namespace, model: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of_rows(__doc__)
     add = parser.add_argument
     add("--calibration", type=Path, required=True)
     add("--text", type=Path, required=True, help="what is scored")
     add("--work", type=Path, required=True, help="for the models and their bundles")
-    add("--only", nargs="*", default=["G*"], metavar="PATTERN", help="the models to measure")
     args = parser.parse_args()
     rows = {model: partial(measure, args, model) for model in LANGUAGE_MODELS}
     publish_matching("real families", rows, args.only)

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.processes import Results, jlcm, python
-from benchmarks.tables import Row, publish_matching
+from benchmarks.tables import Row, parser_of_rows, publish_matching
 
 MB = 1 << 20
 TARGETS = ("onnx", "executorch")
@@ -56,11 +56,10 @@ def measure(args: argparse.Namespace, model: str, target: str) -> Row:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of_rows(__doc__)
     add = parser.add_argument
     add("--configs", type=Path, required=True, help="NAME/config.json for each model")
     add("--work", type=Path, required=True, help="finished steps are kept here")
-    add("--only", nargs="*", default=["*"], metavar="PATTERN", help="the rows to measure")
     args = parser.parse_args()
     rows = {f"{x}, {to}": partial(measure, args, x, to) for x in SIZES for to in TARGETS}
     publish_matching("planner", rows, args.only)

@@ -14,6 +14,7 @@ from torch import Tensor
 from benchmarks import peers
 from benchmarks.processes import Results, jlcm
 from benchmarks.samples import language_model
+from benchmarks.tables import parser_of_rows
 from jlcm.checkpoints.checkpoint import Checkpoint, open_checkpoint
 from jlcm.checkpoints.source import locate
 from jlcm.evaluation.perplexity import perplexity
@@ -29,12 +30,11 @@ NEAREST_TYPES = ("IQ4_XS", "IQ3_XXS", "IQ2_XS")  # Of llama.cpp, for each α.
 
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
+    parser = parser_of_rows(description)
     add = parser.add_argument
     add("--wikitext", type=Path, required=True, help="a folder with valid.txt and test.txt")
     add("--ggml", help="the path of llama.cpp's libggml-base")
     add("--work", type=Path, required=True, help="finished steps are kept here")
-    add("--only", nargs="*", default=["*"], metavar="PATTERN", help="the rows to measure")
     return parser
 
 

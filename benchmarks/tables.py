@@ -4,6 +4,7 @@ In a page, a table stands between `<!-- table: NAME -->` and `<!-- end -->`. Col
 NAME, each behind a bar, choose its columns. Run this module to draw all of them again.
 """
 
+import argparse
 import json
 import re
 import tempfile
@@ -61,6 +62,13 @@ def publish(name: str, rows: Iterable[Row]) -> None:
         tables[name] = list(found.values())
         write_file(MEASURED.resolve(), _one_row_a_line(tables).encode())
         redraw_pages()
+
+
+def parser_of_rows(description: str | None) -> argparse.ArgumentParser:
+    """Its `--only` gives the patterns for `publish_matching`."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="*", default=["*"], metavar="PATTERN", help="rows to run")
+    return parser
 
 
 def publish_matching(

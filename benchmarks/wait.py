@@ -13,7 +13,7 @@ from pathlib import Path
 from benchmarks.processes import python
 from benchmarks.samples import language_model
 from benchmarks.scale import random_checkpoint
-from benchmarks.tables import ROOT, Row, publish_matching
+from benchmarks.tables import ROOT, Row, parser_of_rows, publish_matching
 
 _COMMAND = """
 import os, runpy, sys
@@ -43,13 +43,12 @@ def measure(args: argparse.Namespace, model: str, processor: str, checkout: Path
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = parser_of_rows(__doc__)
     add, absolute = parser.add_argument, lambda name: Path(name).resolve()
     add("--configs", type=absolute, required=True, help="NAME/config.json for each shape")
     add("--shapes", nargs="*", default=["Llama-3.2-1B"], help="which have random weights")
     add("--peer", type=absolute, required=True)
     add("--work", type=absolute, required=True, help="models are kept here")
-    add("--only", nargs="*", default=["*"], metavar="PATTERN", help="the rows to measure")
     args = parser.parse_args()
     rows = {
         f"{model}, {processor}{suffix}": partial(measure, args, model, processor, checkout)

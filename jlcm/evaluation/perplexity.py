@@ -8,6 +8,7 @@ import torch
 
 from jlcm.errors import InputError
 from jlcm.evaluation.predictors import Predictor, Tree
+from jlcm.tokenizing.rows import cut_rows
 
 WINDOW = 512
 WINDOWS = 16
@@ -16,20 +17,13 @@ WINDOWS = 16
 def text_windows(
     tokens: Sequence[int], length: int, count: int, opening: Sequence[int]
 ) -> list[Tree]:
-    """Cut the text into whole windows, and take `count` evenly spaced ones, or all for 0.
-
-    Each starts with `opening`: a model that was trained with a BOS token is lost without it.
-    """
+    """Cut the text into whole windows, and take `count` evenly spaced ones, or all for 0."""
     if len(tokens) < 2:
         raise InputError("the text has fewer than two tokens; give a longer one")
-    if list(tokens[: len(opening)]) == list(opening):
-        tokens = tokens[len(opening) :]
-    body = length - len(opening)
-    whole = max(1, len(tokens) // body)
-    chosen = (
-        torch.linspace(0, whole - 1, count).long().tolist() if 0 < count < whole else range(whole)
-    )
-    windows = [[*opening, *tokens[n * body : (n + 1) * body]] for n in chosen]
+    rows = cut_rows(tokens, length, opening)
+    windows = [row for row in rows if len(row) == length] or rows
+    if 0 < count < len(windows):
+        windows = [windows[n] for n in torch.linspace(0, len(windows) - 1, count).long()]
     return [Tree(window[:1], [window[1:]]) for window in windows]
 
 

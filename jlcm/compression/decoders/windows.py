@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from jlcm.compression.efforts import HELD_OUT_SHARE
+from jlcm.tokenizing.rows import cut_rows
 
 WINDOW = 512
 _BATCH_TOKENS = 1024  # Enough for fast products, and few enough to stay near the cache.
@@ -77,16 +78,8 @@ class Windows:
 
 
 def cut_windows(samples: Sequence[Sequence[int]], length: int, opening: Sequence[int]) -> Windows:
-    """Join the samples and cut them up, losing no token.
-
-    Each window starts with `opening`, as every input of a model that has a BOS token does.
-    """
-    stream = [token for sample in samples for token in sample]
-    if stream[: len(opening)] == list(opening):
-        stream = stream[len(opening) :]
-    body = length - len(opening)
-    rows = [[*opening, *stream[i : i + body]] for i in range(0, max(len(stream), 1), body)]
-    return pad_windows(rows)
+    """Join the samples and cut them up, losing no token."""
+    return pad_windows(cut_rows([token for sample in samples for token in sample], length, opening))
 
 
 def pad_windows(rows: Sequence[Sequence[int]]) -> Windows:
