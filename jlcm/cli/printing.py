@@ -23,7 +23,8 @@ def compressed(folder: Path) -> str:
     widths = Counter(part.bits for layout in layouts for _, part in layout.parts())
     lines = [
         f"{folder}: {format_size(size)} of weights, α = {alpha:.2f}, {bits} bits a weight",
-        "  matrices: " + ", ".join(f"{n} at {b} bits" for b, n in sorted(widths.items())),
+        "  matrices and ranges of rows: "
+        + ", ".join(f"{n} at {b} bits" for b, n in sorted(widths.items())),
     ]
     return "\n".join(lines + [f"  dense: {name} ({why})" for name, why in record["dense"].items()])
 

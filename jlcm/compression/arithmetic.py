@@ -4,7 +4,6 @@ Calibration is mostly matrix products, and the 0.3% rounding of bfloat16 is far 
 of a few bits a weight. Where the processor has it, bfloat16 is about three times as fast.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -14,21 +13,7 @@ from torch import Tensor
 from jlcm.compression.products import times
 from jlcm.decoder.layers import Norm
 from jlcm.decoder.torch_ops import TorchOps
-from jlcm.errors import InputError
 from jlcm.palette.palette import Palette
-
-
-def compute_device(name: str) -> torch.device:
-    available: dict[str, Callable[[], bool]] = {
-        "cpu": lambda: True,
-        "cuda": torch.cuda.is_available,
-        "mps": torch.backends.mps.is_available,
-    }
-    if name not in available:
-        raise InputError(f"unknown compute device {name!r}; use cpu, cuda or mps")
-    if not available[name]():
-        raise InputError(f"this torch finds no {name} device; use --compute cpu")
-    return torch.device(name)
 
 
 @cache

@@ -1,6 +1,6 @@
-"""The memory that a compression may count on."""
+"""The device and the memory that a compression may count on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import psutil
@@ -12,6 +12,19 @@ from jlcm.planning.units import format_size
 OVERHEAD = 1 << 30  # Of Python, torch and passing tensors.
 _ROOT = Path("/")
 _SHARE = 0.8  # Of a computer's memory. The system and other programs hold the rest.
+
+
+def compute_device(name: str) -> torch.device:
+    available: dict[str, Callable[[], bool]] = {
+        "cpu": lambda: True,
+        "cuda": torch.cuda.is_available,
+        "mps": torch.backends.mps.is_available,
+    }
+    if name not in available:
+        raise InputError(f"unknown compute device {name!r}; use cpu, cuda or mps")
+    if not available[name]():
+        raise InputError(f"this torch finds no {name} device; use --compute cpu")
+    return torch.device(name)
 
 
 def usable_memory(device: torch.device) -> int:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from jlcm.compression.adam import Adam
+from jlcm.palette.layout import FP16_MAX
 from jlcm.progress import track
 from jlcm.storage.journal import Journal
 
@@ -49,7 +50,7 @@ def distil(student: Student, journal: Journal, device: torch.device) -> Changes:
 
 def rescaled(scale: Tensor, change: Tensor) -> Tensor:
     """A stored fp16 scale, times e to the `change`."""
-    return (scale.float() * change.exp()).clamp(-65504, 65504).half()
+    return (scale.float() * change.exp()).clamp(-FP16_MAX, FP16_MAX).half()
 
 
 def _schedule(step: int, steps: int) -> float:

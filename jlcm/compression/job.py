@@ -13,16 +13,16 @@ from typing import Any
 
 import torch
 
-from jlcm.compression.arithmetic import compute_device
+from jlcm.compression.capacity import compute_device
 from jlcm.compression.comparison import Comparison, comparison_of, remedies
 from jlcm.compression.distillation import Changes
 from jlcm.compression.efforts import EFFORTS
 from jlcm.compression.settings import Settings
 from jlcm.errors import warn
 from jlcm.palette.palette import Weight
-from jlcm.planning.allocation import Budget
+from jlcm.planning.budget import Budget
 from jlcm.planning.planner import Plan
-from jlcm.planning.units import format_size
+from jlcm.planning.units import format_duration, format_size
 from jlcm.progress import say
 from jlcm.storage.atomic import require_space, require_vacant, staged_bytes, staged_folder
 from jlcm.storage.folder import Contents, read_folder
@@ -167,9 +167,3 @@ def _tell_what_was_lost(record: Record) -> None:
     say(f"compressed: {found}")
     if found.is_bad:
         warn(f"the model is badly damaged; {remedies(record)}")
-
-
-def format_duration(seconds: float) -> str:
-    if seconds < 150:
-        return f"{max(5, 5 * round(seconds / 5))} seconds"
-    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"

@@ -21,3 +21,7 @@ class Settings:
             raise InputError(f"unknown effort {self.effort!r}; use {', '.join(EFFORTS)}")
         if not 0 <= self.seed < 1 << 63:
             raise InputError(f"the seed {self.seed} is out of range; use 0 to 2**63 - 1")
+
+
+def is_data_free(calibration: object) -> bool:
+    return isinstance(calibration, str) and calibration.lower() == "none"

@@ -13,7 +13,7 @@ from jlcm.compression.method import Method
 from jlcm.compression.solvers.layer import describe_inputs, fit_matrix
 from jlcm.compression.solvers.statistics import Statistics
 from jlcm.palette.layout import Layout
-from jlcm.planning.allocation import Budget, Matrix
+from jlcm.planning.budget import Budget, Matrix
 
 TINY = 500_000  # Parameters. For fewer, timing the solver would take as long as running it.
 TINY_SECONDS = 3.0
@@ -97,6 +97,10 @@ class SolverClock:
             + m.rows * m.columns * (weight + max(0, m.columns - _COLUMNS) * product)
             for m in matrices
         )
+
+    def passes(self, elements: float) -> float:
+        """For element-wise work on so many numbers in all."""
+        return elements * speeds(self.device).element
 
     def factoring(self, columns: int) -> float:
         """For one Hessian: changing its basis, ordering it, and its Cholesky factor."""

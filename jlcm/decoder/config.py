@@ -1,7 +1,7 @@
 """The architecture of a decoder, and the names and shapes of its tensors. Needs no torch."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -23,6 +23,7 @@ FINAL_NORM = "model.norm"
 HEAD = "lm_head"
 
 B = TypeVar("B", bound=Body)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,9 @@ class DecoderConfig:
         They are the embeddings, then each block, then the final norm with an untied head.
         """
         return [list(part) for part in self._parts]
+
+    def part_of(self, weights: Mapping[str, T], part: int) -> dict[str, T]:
+        return {name: weights[name] for name in self._parts[part]}
 
     @cached_property
     def parameters(self) -> int:

@@ -93,7 +93,7 @@ class _Pack:
 
 @dataclass
 class TorchPredictor:
-    """Holds one block at a time. Arithmetic is float32 unless `fast` allows bfloat16 products."""
+    """Holds one block at a time. Arithmetic is float32 unless `fast` allows rounded products."""
 
     config: DecoderConfig
     weights: Mapping[str, Weight]

@@ -1,6 +1,5 @@
-"""The shape of a palette, and the one home of its byte count. Needs no torch."""
+"""The shape of a palette. Needs no torch."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import accumulate
@@ -17,8 +16,7 @@ MIX_WIDTH = 64
 # within (-1, 1) and a row's scale is about its largest weight, which suits fp16.
 CODEWORD_ONE = 128
 CODEWORD_MAX = 127
-
-ITEM_BYTES = {"uint8": 1, "int8": 1, "float16": 2, "float32": 4, "int32": 4}
+FP16_MAX = 65504
 
 
 def packed_bytes(columns: int, bits: int) -> int:
@@ -125,12 +123,3 @@ class Layout:
         if self.reordered:
             specs["row_order"] = ("int32", (self.rows,))
         return specs
-
-    @property
-    def nbytes(self) -> int:
-        """Bytes of tensor data, before any file header."""
-        return sum(tensor_bytes(dtype, shape) for dtype, shape in self.tensors().values())
-
-
-def tensor_bytes(dtype: str, shape: tuple[int, ...]) -> int:
-    return ITEM_BYTES[dtype] * math.prod(shape)

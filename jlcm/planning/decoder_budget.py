@@ -5,7 +5,8 @@ from collections.abc import Collection, Mapping
 from jlcm.backends.contract import Constraints
 from jlcm.decoder.config import DecoderConfig
 from jlcm.palette.layout import MIX_WIDTH
-from jlcm.planning.allocation import Budget, Matrix, Sensitivity
+from jlcm.planning.allocation import Sensitivity
+from jlcm.planning.budget import Budget, Matrix
 from jlcm.storage.sizes import FILE_OVERHEAD, stored_bytes
 
 # With no data, a rule of thumb for each role's loss per weight at equal relative error. It follows

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from jlcm.planning.allocation import Budget, Matrix
+from jlcm.planning.budget import Budget, Matrix
 
 
 def laid_out(budget: Budget, layout: str, convolutions: Collection[str] = ()) -> Budget:

@@ -1,7 +1,7 @@
 """Any other module as the planner sees it: its budget, and its activations as measured."""
 
 from jlcm.backends.contract import ExportOptions
-from jlcm.planning.allocation import Budget
+from jlcm.planning.budget import Budget
 from jlcm.planning.memory import Memory
 from jlcm.planning.planner import Subject
 

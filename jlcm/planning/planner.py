@@ -10,7 +10,7 @@ from jlcm.backends.contract import ExportOptions
 from jlcm.backends.registry import find_backend
 from jlcm.decoder.config import DecoderConfig
 from jlcm.errors import warn
-from jlcm.planning.allocation import Budget
+from jlcm.planning.budget import Budget
 from jlcm.planning.devices import app_allowance
 from jlcm.planning.memory import Memory
 from jlcm.planning.quality import expected_loss, quality_hint

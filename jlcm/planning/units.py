@@ -1,4 +1,4 @@
-"""Sizes and counts, as people write them. Every unit of bytes is binary, as a phone's RAM is."""
+"""Sizes, counts and times, as people write them. Units of bytes are binary, as a phone's RAM is."""
 
 import numbers
 import re
@@ -84,3 +84,9 @@ def format_count(count: float) -> str:
         if count >= size:
             return f"{count / size:g}{unit}"
     return f"{count:.0f}"
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 150:
+        return f"{max(5, 5 * round(seconds / 5))} seconds"
+    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"

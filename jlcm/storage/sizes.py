@@ -1,11 +1,13 @@
 """Bytes on disk, headers included: what α is measured against. Needs no torch."""
 
 import json
+import math
 
-from jlcm.palette.layout import Layout, tensor_bytes
+from jlcm.palette.layout import Layout
 
 # A safetensors file opens with a length, then a JSON object padded to eight bytes.
 FILE_OVERHEAD = 8 + len("{}") + 7
+_ITEM_BYTES = {"uint8": 1, "int8": 1, "float16": 2, "float32": 4, "int32": 4}
 
 
 def budget_bytes(parameters: int, alpha: float) -> int:
@@ -20,7 +22,7 @@ def header_bytes(name: str, shape: tuple[int, ...], file_bytes: int) -> int:
 
 
 def stored_bytes(name: str, dtype: str, shape: tuple[int, ...], file_bytes: int) -> int:
-    return tensor_bytes(dtype, shape) + header_bytes(name, shape, file_bytes)
+    return _ITEM_BYTES[dtype] * math.prod(shape) + header_bytes(name, shape, file_bytes)
 
 
 def palette_bytes(name: str, layout: Layout, file_bytes: int, shares_scale: bool = False) -> int:

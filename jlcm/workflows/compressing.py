@@ -64,7 +64,7 @@ def compress_model(
 
 
 def _point_to_decoders(module: Any) -> None:
-    """Most language models in memory are compressed as any module, as the first release did."""
+    """Say that a language model in memory will not chat, and how to get one that does."""
     model_type = getattr(getattr(module, "config", None), "model_type", None)
     if isinstance(model_type, str) and model_type in families() and hasattr(module, "generate"):
         say(

@@ -33,10 +33,9 @@ def open_predictor(model: str | Path, portable: bool = False) -> tuple[Predictor
             raise other_kind
         config = as_language_model(stored).config
         return TorchPredictor(config, stored.weights), Tokenizer(stored.assets)
-    source = locate(model)
-    if not is_decoder(source):
+    if not is_decoder(locate(model, weights=False)):
         raise other_kind
-    checkpoint = open_checkpoint(source)
+    checkpoint = open_checkpoint(locate(model))
     return TorchPredictor(checkpoint.config, checkpoint), Tokenizer(checkpoint.assets)
 
 

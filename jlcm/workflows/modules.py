@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from jlcm.compression.arithmetic import compute_device
-from jlcm.compression.decoders.calibration_text import is_data_free
+from jlcm.compression.capacity import compute_device
 from jlcm.compression.efforts import EFFORTS
 from jlcm.compression.job import Source
 from jlcm.compression.method import Method
@@ -18,7 +17,7 @@ from jlcm.compression.modules.job import ModuleJob
 from jlcm.compression.modules.study import Study, copy_of, study_module, working_copy
 from jlcm.compression.modules.trace import record_trace
 from jlcm.compression.modules.watching import owner_of
-from jlcm.compression.settings import Settings
+from jlcm.compression.settings import Settings, is_data_free
 from jlcm.errors import InputError
 from jlcm.palette.layers import runs_packed
 from jlcm.planning.modules import module_subject

@@ -69,11 +69,27 @@ def test_reordering_alone_leaves_a_language_models_outputs_unchanged(family):
     config, before = checkpoint.config, model(tokens).logits
     for layer in range(config.layers):
         block = {name: checkpoint[name] for name in config.block_shapes(layer)}
-        moved = reordered_block(config, layer, block, METHODS["paper"])
+        moved, _ = reordered_block(config, layer, block, METHODS["paper"])
         changed = {name.split(".")[-2] for name in block if not moved[name].equal(block[name])}
         assert changed == {"gate_proj", "up_proj", "down_proj", "v_proj", "o_proj"}
         model.load_state_dict(moved, strict=False)
     assert torch.allclose(model(tokens).logits, before, atol=1e-4)
+
+
+def test_a_reordered_row_keeps_its_measured_cost(tmp_path):
+    """A quarter of the neurons alone reach the output, so the trellis should spare them."""
+    original = factories.transformers_model("llama1", num_hidden_layers=1)
+    mlp = original.model.layers[0].mlp
+    mlp.down_proj.weight.data[:, len(mlp.up_proj.weight) // 4 :] = 0
+    options = {"calibration": torch.randint(200, (4, 512)), "effort": "fast", "reorder": True}
+
+    jlcm.compress(original, alpha=5.5, output=tmp_path / "out", **options)
+
+    found = jlcm.load(tmp_path / "out").weights()["model.layers.0.mlp.up_proj.weight"].dense()
+    errors, places = torch.cdist(mlp.up_proj.weight.data, found).min(1)
+    assert not places.equal(torch.arange(len(places)))
+    heard, *unheard = errors.square().chunk(4)
+    assert heard.mean() < 0.8 * torch.cat(unheard).mean()
 
 
 def test_the_papers_method_runs_on_a_language_model(cli, checkpoint, text_file, tmp_path):

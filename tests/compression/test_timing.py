@@ -8,7 +8,8 @@ import torch
 
 import jlcm
 from jlcm.compression import timing
-from jlcm.compression.job import Job, format_duration
+from jlcm.compression.job import Job
+from jlcm.planning.units import format_duration
 from tests.modules import correlated, perceptron
 
 

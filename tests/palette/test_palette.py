@@ -13,7 +13,14 @@ from jlcm.palette.packing import pack, unpack
 from jlcm.palette.palette import Palette
 from jlcm.palette.table import Table
 from jlcm.palette.trellis import encode
+from jlcm.storage.sizes import header_bytes, palette_bytes
 from tests.factories import random_palette
+
+
+def assert_priced_as_stored(palette):
+    tensors = palette.tensors().items()
+    stored = sum(x.nbytes + header_bytes(f"w.{name}", tuple(x.shape), 1) for name, x in tensors)
+    assert palette_bytes("w", palette.layout, 1) == stored
 
 
 def by_the_formula(palette):
@@ -59,7 +66,7 @@ def test_every_way_of_reading_a_palette_follows_the_formula(seed, monkeypatch):
     torch.testing.assert_close(palette.dense(), weight)
     torch.testing.assert_close(palette.linear(x), x @ weight.T)
     torch.testing.assert_close(palette.rows(ids), weight[ids])
-    assert layout.nbytes == sum(tensor.nbytes for tensor in palette.tensors().values())
+    assert_priced_as_stored(palette)
 
 
 def test_a_trellis_column_worked_out_by_hand():
@@ -97,7 +104,7 @@ def test_ranges_of_rows_read_as_their_parts_stacked():
     torch.testing.assert_close(palette.dense(), weight)
     torch.testing.assert_close(palette.linear(x), x @ weight.T)
     torch.testing.assert_close(palette.rows(ids), weight[ids])
-    assert palette.layout.nbytes == sum(tensor.nbytes for tensor in palette.tensors().values())
+    assert_priced_as_stored(palette)
     assert Layout(**json.loads(json.dumps(asdict(palette.layout)))) == palette.layout
 
 

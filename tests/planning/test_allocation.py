@@ -7,7 +7,8 @@ from jlcm.backends.contract import Constraints
 from jlcm.decoder.config_reader import decoder_config
 from jlcm.errors import InputError
 from jlcm.palette.layout import WIDTHS
-from jlcm.planning.allocation import Budget, Matrix, allocate
+from jlcm.planning.allocation import allocate
+from jlcm.planning.budget import Budget, Matrix
 from jlcm.planning.decoder_budget import decoder_budget
 from jlcm.planning.row_ranges import run_starts
 from tests.factories import raw_config
@@ -104,3 +105,15 @@ def test_an_unreachable_alpha_names_the_nearest_that_works():
     assert budget.total(allocate(budget, nearest, sensitivity)) <= 2 * budget.parameters / nearest
     with pytest.raises(InputError):
         allocate(budget, nearest + 0.02, sensitivity)
+
+
+@pytest.mark.parametrize("alpha", [3.2, 4, 5.3])
+def test_a_sparse_table_leaves_the_other_matrices_their_room(alpha):
+    matrices = [Matrix("table", 5000, 1024, sparse=True), Matrix("layer", 4000, 1024)]
+    budget = Budget(matrices, 2 * 1000 * 1024, 10000 * 1024, ALL)
+
+    layouts = allocate(budget, alpha, {"table": 1.0, "layer": 1.0})
+
+    assert budget.total(layouts) <= 2 * budget.parameters / alpha
+    assert layouts["layer"].bits >= min(2, layouts["table"].bits)
+    assert budget.sparse_bytes(alpha) == 5000 * 1024 * layouts["table"].bits // 8

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from jlcm.compression.decoders.data_free import guess_energies
 from jlcm.compression.decoders.paper import SamplingCalibrator, reordered_block, response_of
+from jlcm.compression.decoders.sensitivity import Survey
 from jlcm.compression.decoders.sequential import Calibrator
-from jlcm.compression.decoders.survey import Survey
 from jlcm.compression.method import Method
 from jlcm.compression.solvers.layer import describe_inputs, fit_matrix, rounded_to_fp16
 from jlcm.compression.solvers.statistics import Statistics
@@ -31,24 +31,21 @@ class BlockFitter:
     calibrator: Calibrator | None = None
     survey: Survey = field(default_factory=Survey)
     method: Method = field(default_factory=Method)
-    _parts: list[list[str]] = field(init=False)
 
-    def __post_init__(self) -> None:
-        self._parts = self.config.parts()
-
-    def read(self, part: int) -> dict[str, Tensor]:
-        tensors = {name: self.weights[name] for name in self._parts[part]}
+    def _read(self, part: int) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """The part's tensors, and the order of those whose rows have moved."""
+        tensors = self.config.part_of(self.weights, part)
         if self.method.reorder and 0 < part <= self.config.layers:
             return reordered_block(self.config, part - 1, tensors, self.method)
-        return tensors
+        return tensors, {}
 
     def replay(self, part: int, compressed: Mapping[str, Weight]) -> None:
         """Move the calibration text through a part that an earlier run finished."""
         if self.calibrator is not None:
-            self.calibrator.run(part, self.read(part), compressed)
+            self.calibrator.run(part, self._read(part)[0], compressed)
 
     def fit(self, part: int) -> dict[str, Weight]:
-        original = self.read(part)
+        original, orders = self._read(part)
         compressed: dict[str, Weight] = {
             name: rounded_to_fp16(name, tensor)
             for name, tensor in original.items()
@@ -71,6 +68,8 @@ class BlockFitter:
                 layout = self.layouts[name]
                 response = response_of(self.config, name, original, self.device)
                 grams = self.survey.grams.get(name)
+                if grams is not None and name in orders:
+                    grams = grams[orders[name]]
                 fitted = fit_matrix(
                     name, matrix, layout, inputs, self.rounds, self.method, response, grams
                 )

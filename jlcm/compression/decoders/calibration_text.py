@@ -25,10 +25,6 @@ _GIVEN = "the calibration data"
 _NOT_TOKENS = "is neither text nor integer token ids; give one of those"
 
 
-def is_data_free(calibration: Any) -> bool:
-    return isinstance(calibration, str) and calibration.lower() == "none"
-
-
 def calibration_windows(calibration: Any, checkpoint: Checkpoint) -> Windows:
     """`calibration` is a file, or whatever a file can hold, or token ids, singly or in batches."""
     source = os.fspath(calibration) if isinstance(calibration, str | os.PathLike) else _GIVEN

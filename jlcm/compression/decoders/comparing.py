@@ -25,7 +25,7 @@ Parts = Callable[[int], Mapping[str, Weight]]  # Reads one of `config.parts()`.
 
 @dataclass
 class _HeadOps(TorchOps):
-    """Logits in float32, since bfloat16 would round them by as much as compression moves them."""
+    """Logits, never in bfloat16, which would round them by as much as compression moves them."""
 
     slabs: list[Tensor] = field(default_factory=list)  # Of the head, which is expanded once.
 

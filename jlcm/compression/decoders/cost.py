@@ -11,6 +11,7 @@ from torch import Tensor
 from jlcm.compression.arithmetic import FastOps, fast, fast_dtype
 from jlcm.compression.capacity import OVERHEAD
 from jlcm.compression.decoders.self_written import Writing
+from jlcm.compression.decoders.survey import rotated_heads
 from jlcm.compression.decoders.windows import WINDOW
 from jlcm.compression.efforts import Effort
 from jlcm.compression.timing import TINY, TINY_SECONDS, SolverClock, noise, seconds_of, speeds
@@ -76,10 +77,10 @@ class DecoderClock:
         step = seconds_of(lambda: forward.block(ops, config, 0, stream), device) * self._blocks
         product = seconds_of(lambda: fast(stream.x) @ head.T, device)
         step += product * config.vocab_size / _HEAD_ROWS
-        step += self._passes(8 * writing.sequences * config.vocab_size)
-        step += self._passes(_multiplied(config) / 4)  # These come from memory, not the cache.
+        step += self.solver.passes(8 * writing.sequences * config.vocab_size)
+        step += self.solver.passes(_multiplied(config) / 4)  # From memory, not the cache.
         if writing.packed:
-            step += self._passes(_EXPANDING * _multiplied(config))
+            step += self.solver.passes(_EXPANDING * _multiplied(config))
         return writing.batches * writing.length * step + (
             self.data_free() if writing.packed else self._reading
         )
@@ -88,13 +89,18 @@ class DecoderClock:
         config, product = self.config, speeds(self.solver.device).fast
         sets = [(group[0].columns, sum(x.rows for x in group)) for group in config.input_sets()]
         token = 3.3 * self._forward + 2 * self._head
-        token += self._passes(12 * config.vocab_size + 5 * sum(map(sum, sets)))
+        token += self.solver.passes(12 * config.vocab_size + 5 * sum(map(sum, sets)))
         hessians = sum(
             min(tokens, 3 * columns + WINDOW) * columns**2 * product
             + self.solver.factoring(columns)
             for columns, _ in sets
         )
-        return tokens * token + hessians + 2 * self._reading + self._passes(15 * config.parameters)
+        return (
+            tokens * token
+            + hessians
+            + 2 * self._reading
+            + self.solver.passes(15 * config.parameters)
+        )
 
     def calibration(self, tokens: int) -> float:
         config, product = self.config, speeds(self.solver.device).fast
@@ -103,19 +109,19 @@ class DecoderClock:
             math.prod((x.rows, x.columns))
             for x in map(config.linears.__getitem__, config.residual_writers)
         )
-        token = 2 * self._forward + products * product + self._passes(6 * sum(widths))
-        return tokens * token + self._reading + self._passes(_EXPANDING * _multiplied(config))
+        token = 2 * self._forward + products * product + self.solver.passes(6 * sum(widths))
+        return tokens * token + self._reading + self.solver.passes(_EXPANDING * _multiplied(config))
 
     def solving(self, rounds: int) -> float:
         config, solver = self.config, self.solver
-        paired = {f"{x.name}.weight" for x in config.linears.values() if x.role in ("query", "key")}
-        width = max((attention.head_dim for attention in config.bodies(Attention)), default=0)
+        heads = {f"{name}.weight": width for name, width in rotated_heads(config).items()}
+        width = max(heads.values(), default=0)
         tables = {f"{x.name}.weight" for x in config.tables() if x.name != config.head}
         matrices = [m for m in solver.budget.matrices if m.name not in tables]
         return (
             solver.data_free([m for m in solver.budget.matrices if m.name in tables])
-            + solver.calibrated([m for m in matrices if m.name in paired], rounds, width)
-            + solver.calibrated([m for m in matrices if m.name not in paired], rounds)
+            + solver.calibrated([m for m in matrices if m.name in heads], rounds, width)
+            + solver.calibrated([m for m in matrices if m.name not in heads], rounds)
             + sum(solver.factoring(group[0].columns) for group in config.input_sets())
         )
 
@@ -123,18 +129,15 @@ class DecoderClock:
         config = self.config
         head = config.vocab_size * config.hidden_size * speeds(self.solver.device).exact
         token = (1 + students) * self._forward
-        token += students * (2 * head + self._passes(20 * config.vocab_size))
-        expanding = students * self._passes(_EXPANDING * _multiplied(config))
+        token += students * (2 * head + self.solver.passes(20 * config.vocab_size))
+        expanding = students * self.solver.passes(_EXPANDING * _multiplied(config))
         return tokens * token + self._reading + expanding if tokens else 0
 
     def distillation(self, tokens: int) -> float:
         config = self.config
-        token = 5 * self._forward + 3 * self._head + self._passes(15 * config.vocab_size)
-        preparing = self._reading + self._passes(_EXPANDING * _multiplied(config))
+        token = 5 * self._forward + 3 * self._head + self.solver.passes(15 * config.vocab_size)
+        preparing = self._reading + self.solver.passes(_EXPANDING * _multiplied(config))
         return tokens * token + preparing if tokens else 0
-
-    def _passes(self, elements: float) -> float:
-        return elements * speeds(self.solver.device).element
 
     @property
     def _head(self) -> float:

@@ -1,4 +1,4 @@
-"""A decoder as a student: its scales, norms and biases move towards the original's predictions.
+"""A decoder as a student: its scales and all its vectors move towards the original's predictions.
 
 The loss is the KL divergence from the original model, so the text's own labels play no part.
 Indices stay as the solver left them.
@@ -6,7 +6,7 @@ Indices stay as the solver left them.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.layers import Norm
 from jlcm.decoder.torch_ops import TorchOps
 from jlcm.palette.mixing import mix
+from jlcm.palette.ops import scale_of_rows
 from jlcm.palette.palette import Palette, Weight
 
 _RATE_AT_ZERO_BITS = 0.015  # Halved for each bit a weight, as the errors to be undone are.
@@ -64,12 +65,7 @@ def apply_gains(weights: dict[str, Weight], gains: Changes) -> dict[str, Weight]
 
 def _by_row(palette: Palette, values: Tensor) -> Tensor:
     """One for each row, from one for each of the palette's row scales."""
-    layout = palette.layout
-    return (
-        values
-        if layout.scale_per_row
-        else values.repeat_interleave(layout.group_rows)[: layout.rows]
-    )
+    return scale_of_rows(values, palette.layout.rows, palette.layout.group_rows)
 
 
 @dataclass
@@ -123,11 +119,8 @@ def teacher_states(
     config: DecoderConfig, weights: Mapping[str, Tensor], windows: Windows, device: torch.device
 ) -> Tensor:
     """What the original's head reads, [windows, length, hidden], with one block in memory."""
-
-    def part(number: int) -> dict[str, Tensor]:
-        return {name: weights[name] for name in config.parts()[number]}
-
-    states = last_states(config, part, windows, device, "running the original")
+    parts = partial(config.part_of, weights)
+    states = last_states(config, parts, windows, device, "running the original")
     return FastOps(config, weights).norm(config.final_norm, states)
 
 

@@ -13,7 +13,7 @@ from jlcm.compression.capacity import can_distil
 from jlcm.compression.comparison import Comparison
 from jlcm.compression.decoders import cost
 from jlcm.compression.decoders.blocks import BlockFitter
-from jlcm.compression.decoders.calibration_text import calibration_windows, is_data_free
+from jlcm.compression.decoders.calibration_text import calibration_windows
 from jlcm.compression.decoders.comparing import Parts, Reading, compare_readings, read_text
 from jlcm.compression.decoders.distillation import DecoderStudent, apply_gains, distillation_windows
 from jlcm.compression.decoders.paper import SamplingCalibrator
@@ -24,16 +24,18 @@ from jlcm.compression.decoders.self_written import (
     writes_cheaply,
     writing_weights,
 )
+from jlcm.compression.decoders.sensitivity import Survey
 from jlcm.compression.decoders.sequential import Calibrator
-from jlcm.compression.decoders.survey import Survey, run_survey
+from jlcm.compression.decoders.survey import run_survey
 from jlcm.compression.decoders.windows import Windows, pad_windows
 from jlcm.compression.distillation import Changes, distil
 from jlcm.compression.efforts import Effort
 from jlcm.compression.job import Cost, Job, Source
-from jlcm.compression.settings import Settings
+from jlcm.compression.settings import Settings, is_data_free
 from jlcm.compression.timing import SolverClock
 from jlcm.palette.palette import Weight
-from jlcm.planning.allocation import Budget, allocate
+from jlcm.planning.allocation import allocate
+from jlcm.planning.budget import Budget
 from jlcm.planning.decoder_budget import typical_sensitivity
 from jlcm.planning.planner import Plan
 from jlcm.progress import say, track
@@ -200,8 +202,7 @@ class DecoderJob(Job):
 
     @cached_property
     def _original_reading(self) -> Reading:
-        names = self.config.parts()
-        return self._read_held_out(lambda part: {x: self.checkpoint[x] for x in names[part]})
+        return self._read_held_out(partial(self.config.part_of, self.checkpoint))
 
     def compare(self, journal: Journal, changes: Changes) -> Comparison | None:
         if self.held_out is None:

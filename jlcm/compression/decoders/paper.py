@@ -20,12 +20,13 @@ _SAMPLES = 8192
 
 def reordered_block(
     config: DecoderConfig, layer: int, block: Mapping[str, Tensor], method: Method
-) -> dict[str, Tensor]:
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """The same function, with an MLP's neurons reordered, and the values within each head.
 
     Other rows feed a rotary embedding, a state or the residual sum, and stay where they are.
+    The second result has the order of each tensor whose rows moved.
     """
-    block = dict(block)
+    block, moved = dict(block), {}
 
     def described(linear: Linear) -> Tensor:
         return describe_rows(block[f"{linear.name}.weight"], method.layout == "hybrid")
@@ -34,6 +35,8 @@ def reordered_block(
         for key in linear.shapes():
             if axis < block[key].ndim:
                 block[key] = block[key].index_select(axis, order.to(block[key].device))
+            if axis == 0:
+                moved[key] = order.cpu()
 
     for body in (branch.body for branch in config.blocks[layer].branches):
         if isinstance(body, Mlp):
@@ -51,7 +54,7 @@ def reordered_block(
             for linear, orders, axis in ((values, within, 0), (body.output(), readers, 1)):
                 starts = torch.arange(len(orders))[:, None] * body.head_dim
                 permute(linear, (orders + starts).flatten(), axis)
-    return block
+    return block, moved
 
 
 def response_of(

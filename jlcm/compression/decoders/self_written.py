@@ -1,7 +1,8 @@
 """Calibration text that the model writes itself, so that the user needs no data set."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ from jlcm.decoder.state import all_states
 from jlcm.decoder.torch_ops import Cache
 from jlcm.errors import InputError
 from jlcm.palette.palette import Palette, Weight
-from jlcm.planning.allocation import Budget
+from jlcm.planning.budget import Budget
 from jlcm.planning.units import format_size
 from jlcm.progress import say, track
 from jlcm.storage.record import Record
@@ -33,6 +34,8 @@ _PACKED_BITS = 4
 _LEAST_SEQUENCES, _MOST_SEQUENCES = 16, 128
 _LOGIT_BYTES = 16  # For each token of the vocabulary, while one is drawn.
 _TEMPERATURE = 0.9
+
+Prompts = Iterator[list[int]]
 
 
 @dataclass
@@ -148,8 +151,6 @@ class Writer:
         prompter = Prompter(tokenizer, self.languages, config.vocab_size, self._random)
         fitted, other = prompter.prompts(held_out=False), prompter.prompts(held_out=True)
         self._prompts = [fitted] * writing.fitted_rows + [other] * writing.held_out_rows
-        self._rows: list[list[int]] = []
-        self.steps = [*range(self._length - 1)] * writing.batches  # The position read by each.
 
     def _surprise(self, text: list[int]) -> float:
         ops, config = self._ops, self._ops.config
@@ -157,13 +158,8 @@ class Writer:
         logits = forward.head(ops, config, forward.trunk(ops, config, tokens[None, :-1]))[0]
         return float(functional.cross_entropy(logits.float(), tokens[1:], reduction="sum"))
 
-    def advance(self, position: int) -> None:
+    def _advance(self, batch: list[list[int]], prompts: list[Prompts], position: int) -> None:
         ops, config = self._ops, self._ops.config
-        if position == 0:
-            ops.cache = Cache()
-            self._rows += map(next, self._prompts[len(self._rows) :][: self._sequences])
-        batch = self._rows[-self._sequences :]
-        prompts = self._prompts[len(self._rows) - self._sequences : len(self._rows)]
         last = torch.tensor([[row[position]] for row in batch], device=self._device)
         x = forward.trunk(ops, config, last)
         chances = (forward.head(ops, config, x)[:, 0].float() / _TEMPERATURE).softmax(-1)
@@ -175,6 +171,12 @@ class Writer:
     def write(self) -> Windows:
         if self.languages:
             say(f"the model speaks {', '.join(self.languages)}, and writes its own text")
-        for position in track(self.steps, "writing calibration text"):
-            self.advance(position)
-        return pad_windows([row[: self._length] for row in self._rows])
+        rows: list[list[int]] = []
+        steps = product(range(0, len(self._prompts), self._sequences), range(self._length - 1))
+        for first, position in track([*steps], "writing calibration text"):
+            prompts = self._prompts[first : first + self._sequences]
+            if position == 0:
+                self._ops.cache = Cache()
+                rows += map(next, prompts)
+            self._advance(rows[first:], prompts, position)
+        return pad_windows([row[: self._length] for row in rows])

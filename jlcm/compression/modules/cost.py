@@ -73,7 +73,7 @@ class ModuleClock:
         return first * in_first_calls(self.calls)
 
     def survey(self) -> float:
-        weighing = len(self.calls) / 2 * self._passes(12 * self.study.budget.parameters)
+        weighing = len(self.calls) / 2 * self.solver.passes(12 * self.study.budget.parameters)
         return self.fitting(rounds=0, share=0.5) + weighing
 
     def fitting(self, rounds: int, share: float = 1.0) -> float:
@@ -86,16 +86,13 @@ class ModuleClock:
         for matrix in narrow:
             groups = getattr(owner_of(self.study.module, matrix.name), "groups", 1)
             samples = share * min(seen[matrix.name], samples_wanted(matrix.columns, groups))
-            each = 2 * matrix.columns * speeds(solver.device).fast + self._passes(55)
+            each = 2 * matrix.columns * speeds(solver.device).fast + self.solver.passes(55)
             seconds += samples * groups * matrix.columns * each + solver.factoring(matrix.columns)
         return seconds
 
     def distillation(self, passes: int) -> float:
-        scaling = len(self.calls) * self._passes(10 * self.study.budget.parameters)
+        scaling = len(self.calls) * self.solver.passes(10 * self.study.budget.parameters)
         return self.forward + passes * (_STEP * self.forward + scaling) if passes else 0
-
-    def _passes(self, elements: float) -> float:
-        return elements * speeds(self.solver.device).element
 
 
 def in_first_calls(calls: Sequence[Call]) -> float:

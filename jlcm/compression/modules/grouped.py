@@ -21,6 +21,7 @@ from jlcm.compression.solvers.draft import (
 )
 from jlcm.compression.solvers.layer import Fitted, first_draft, first_histogram
 from jlcm.compression.solvers.learning import Samples
+from jlcm.compression.solvers.row_feedback import upper_root
 from jlcm.palette.layout import Layout
 
 # μ, as a share of a Hessian's mean diagonal. It grows with the columns for each sample.
@@ -42,7 +43,7 @@ def fit_grouped(
     rows = weight.unflatten(0, (groups, -1))
     repair = torch.linalg.solve(hessian, rows @ drift / unit, left=False)
     target = (rows + repair * count / (count + 8 * columns)).flatten(0, 1)
-    factor = torch.linalg.cholesky(hessian.flip(1, 2)).flip(1, 2)
+    factor = upper_root(hessian)
     feedback = factor / factor.diagonal(dim1=1, dim2=2)[:, None]
 
     def product(a: Tensor, b: Tensor) -> Tensor:  # aᵢ·H·bᵢ for each row.

@@ -11,7 +11,7 @@ from jlcm.errors import InputError
 from jlcm.palette.layers import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS, to_matrix
 from jlcm.palette.layout import MIX_WIDTH, Layout
 from jlcm.palette.palette import Palette
-from jlcm.planning.allocation import Matrix
+from jlcm.planning.budget import Matrix
 from jlcm.planning.patterns import Patterns
 from jlcm.storage.sizes import palette_bytes, stored_bytes
 

@@ -13,7 +13,7 @@ from jlcm.compression.modules.study import Study
 from jlcm.compression.modules.watching import owner_of
 from jlcm.compression.shortage import optional_step
 from jlcm.palette.layers import to_matrix
-from jlcm.planning.allocation import distortion
+from jlcm.planning.budget import distortion
 from jlcm.progress import track
 
 _TRIAL_BITS = 3

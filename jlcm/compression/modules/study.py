@@ -17,7 +17,7 @@ from jlcm.compression.modules.trace import Trace, record_trace
 from jlcm.compression.modules.watching import owner_of
 from jlcm.errors import InputError, cause_of
 from jlcm.palette.layers import weights_of
-from jlcm.planning.allocation import Budget, Matrix
+from jlcm.planning.budget import Budget, Matrix
 from jlcm.planning.layouts import laid_out
 from jlcm.planning.patterns import Patterns
 from jlcm.storage.shards import narrowest
@@ -119,7 +119,7 @@ def _with_reordering(study: Study, norms: set[str]) -> Study:
     """Fold each order where that is exact. Store it where rows are long, or else leave them."""
     permutations, matrices = {}, []
     for matrix in study.budget.matrices:
-        if _gains_from_order(matrix, study.module):
+        if _gains_from_order(matrix):
             moved = folding.permuted_with(matrix.name, study.trace, norms)
             if moved is not None:
                 permutations[matrix.name] = moved
@@ -131,9 +131,8 @@ def _with_reordering(study: Study, norms: set[str]) -> Study:
     )
 
 
-def _gains_from_order(matrix: Matrix, module: nn.Module) -> bool:
-    grouped = getattr(owner_of(module, matrix.name), "groups", 1) != 1
-    return not (matrix.one_codebook or grouped) and matrix.rows >= _ROWS_TO_REORDER
+def _gains_from_order(matrix: Matrix) -> bool:
+    return not (matrix.one_codebook or matrix.grouped) and matrix.rows >= _ROWS_TO_REORDER
 
 
 def _fixed_bytes(study: Study) -> int:

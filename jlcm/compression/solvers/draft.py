@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from jlcm.errors import InputError
-from jlcm.palette.layout import CODEWORD_MAX, CODEWORD_ONE, Layout
+from jlcm.palette.layout import CODEWORD_MAX, CODEWORD_ONE, FP16_MAX, Layout
 from jlcm.palette.packing import pack
 from jlcm.palette.palette import Palette
 from jlcm.palette.trellis import encode
@@ -53,7 +53,7 @@ def sum_groups(values: Tensor, group_rows: int) -> Tensor:
 def storable_step(step: Tensor) -> Tensor:
     """The nearest step whose row scale is a positive fp16 number."""
     smallest = 2.0**-24
-    return (step * CODEWORD_ONE).clamp(smallest, 65504).half().float() / CODEWORD_ONE
+    return (step * CODEWORD_ONE).clamp(smallest, FP16_MAX).half().float() / CODEWORD_ONE
 
 
 def storable(draft: Draft) -> Draft:
@@ -93,7 +93,7 @@ def assign_nearest(draft: Draft, weight: Tensor) -> Draft:
 
 def require_storable(name: str, weight: Tensor) -> None:
     largest = float(torch.maximum(weight.amax(), -weight.amin()))
-    if not largest <= 65504:
+    if not largest <= FP16_MAX:
         raise InputError(f"{name} holds {largest:g}, beyond fp16's 65,504; rescale that layer")
 
 

@@ -21,7 +21,7 @@ from jlcm.compression.solvers.viterbi import RowCosts, TrellisRounding
 from jlcm.palette.layout import CODEWORD_ONE, Layout
 from jlcm.palette.packing import slab_rows
 from jlcm.palette.palette import Palette
-from jlcm.planning.allocation import distortion
+from jlcm.planning.budget import distortion
 
 HISTOGRAM_BINS = 48
 _DATA_FREE_SLAB = 1 << 20

@@ -9,6 +9,7 @@ of about 1, so that one μ and one λ suit every layer. Logits are [codewords, r
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -107,12 +108,11 @@ def learn(
     A codebook whose rows span several slabs is learned on the first, and then held.
     """
     rows, size = len(weight), draft.codebook.shape[1]
-    height = max(1, _SLAB_LOGITS // (weight.shape[1] * size))
-    height = rows if len(samples.original) > 1 else height - height % min(draft.group_rows, height)
+    height = rows if len(samples.original) > 1 else _SLAB_LOGITS // (weight.shape[1] * size)
     codebook, index = draft.codebook.clone(), draft.index.clone()
     group_of_row = torch.arange(rows, device=weight.device) // draft.group_rows
-    for start in range(0, rows, height):
-        slab = slice(start, start + height)
+    for start, stop in pairwise([*_slab_starts(rows, draft.group_rows, max(1, height)), rows]):
+        slab = slice(start, stop)
         first, last = int(group_of_row[start]), int(group_of_row[slab][-1])
         problem = _Problem(
             weight[slab], draft.step[slab], group_of_row[slab] - first, samples, response.rows(slab)
@@ -123,6 +123,12 @@ def learn(
             problem, codebook[groups], index[slab], held, method
         )
     return storable(replace(draft, codebook=codebook, index=index))
+
+
+def _slab_starts(rows: int, group_rows: int, height: int) -> list[int]:
+    """A slab is whole groups, or lies within one."""
+    run = rows if height >= rows else max(group_rows, height - height % group_rows)
+    return [row for row in range(rows) if row % run % height == 0]
 
 
 @dataclass(frozen=True)

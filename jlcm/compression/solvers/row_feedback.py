@@ -37,7 +37,7 @@ def damped(grams: Tensor, samples: int) -> Tensor:
     return grams / unit + torch.diag_embed(damping * diagonal / unit + 1e-4)
 
 
-def _upper_root(grams: Tensor) -> Tensor:
+def upper_root(grams: Tensor) -> Tensor:
     return torch.linalg.cholesky(grams.flip(1, 2)).flip(1, 2)
 
 
@@ -47,7 +47,7 @@ def _factor(grams: Tensor, row_power: Tensor) -> tuple[Tensor, Tensor]:
     order = cost.argsort(dim=1, descending=True, stable=True)
     heads = torch.arange(len(grams), device=grams.device)[:, None]
     ordered = grams[heads[..., None], order[..., None], order[:, None]]
-    return order + heads * order.shape[1], _upper_root(ordered)
+    return order + heads * order.shape[1], upper_root(ordered)
 
 
 def share_left(grams: Tensor, row_power: Tensor) -> float:
@@ -66,7 +66,7 @@ def assign_along_trellis(
     draft: Draft, weight: Tensor, curvature: Curvature, grams: Tensor, distortion: float
 ) -> Draft:
     """Indices and steps for whole heads, whose rows each keep `distortion` of what they aim at."""
-    factor, heads = _upper_root(grams), (len(grams), -1)  # The trellis fixes the rows' order.
+    factor, heads = upper_root(grams), (len(grams), -1)  # The trellis fixes the rows' order.
     pivots = factor.diagonal(dim1=1, dim2=2)
     feedback = (factor / pivots[:, None]).triu(1)
     # A row aims at its weights and at the errors that reach it, and needs the range for both.

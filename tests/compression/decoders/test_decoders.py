@@ -9,7 +9,8 @@ import jlcm
 from jlcm.checkpoints.checkpoint import open_checkpoint
 from jlcm.compression.decoders import self_written
 from jlcm.compression.decoders.job import DecoderJob
-from jlcm.compression.decoders.survey import _capped_sum, run_survey
+from jlcm.compression.decoders.sensitivity import _capped_sum
+from jlcm.compression.decoders.survey import run_survey
 from jlcm.compression.decoders.windows import cut_windows, pad_windows
 from jlcm.compression.efforts import EFFORTS, Effort
 from jlcm.decoder.language_model import LanguageModel
@@ -63,11 +64,13 @@ def test_more_effort_leaves_more_of_the_model(monkeypatch):
     torch.testing.assert_close(original.state_dict(), before, rtol=0, atol=0)
 
 
-def test_the_survey_predicts_what_noise_in_each_matrix_costs(checkpoint):
+def test_the_survey_predicts_what_noise_in_each_matrix_costs(checkpoint, tmp_path):
     source = open_checkpoint(checkpoint)
     weights, tokens = dict(source), random_tokens(0, 4)
     original = LanguageModel(source.config, weights, {})
-    survey = run_survey(source.config, weights, pad_windows(tokens.tolist()), CPU, None, 0, True)
+    survey = run_survey(
+        source.config, weights, pad_windows(tokens.tolist()), CPU, tmp_path, 0, True
+    )
 
     # Attention gives v and o inputs that are alike from token to token, so their errors add up
     # in a way that a sum over single tokens misses. With random weights that effect dominates.

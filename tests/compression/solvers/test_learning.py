@@ -63,6 +63,17 @@ def test_each_part_of_the_ablation_lowers_the_error_on_fresh_inputs():
     assert learned_error("proximal", Response()) < 0.6 * errors["codebooks"]
 
 
+@pytest.mark.parametrize("height", [3, 8, 13, 17])
+def test_every_codebook_learns_whatever_the_height_of_a_slab(monkeypatch, height):
+    monkeypatch.setattr(learning, "_SLAB_LOGITS", height * 64 * 4)
+    weight, x = torch.randn(24, 64), correlated(512, 64)[None]
+    draft = initialise(weight, Layout(24, 64, 2, 8), None)
+    method = Method(solver="codebooks", steps=20)
+    learned = learn(draft, weight, Samples(x, 0.7 * x), Response(), method)
+    sizes = (each.dense().view(3, -1).norm(dim=1) for each in (learned, draft))
+    assert (next(sizes) > 1.05 * next(sizes)).all()
+
+
 def test_an_error_that_the_activation_hides_is_left_alone():
     silent = Response(bias=torch.full((24,), -1e4), activation=torch.relu)
     start = learned_error("init", Response(), shrink=0.7)

@@ -10,7 +10,7 @@ from jlcm.compression.solvers.viterbi import TrellisRounding
 from jlcm.palette.layout import TRELLIS_WIDTHS, Layout
 from jlcm.palette.packing import pack
 from jlcm.palette.table import Table
-from jlcm.planning.allocation import distortion
+from jlcm.planning.budget import distortion
 from tests.compression.solvers.test_row_feedback import COLUMNS, HEADS, error_in_scores, keys
 from tests.compression.solvers.test_solver import correlated, error, statistics_of
 
