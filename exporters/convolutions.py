@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from jlcm.palette import mixing, ops
 from jlcm.palette.packing import pack, slab_rows, unpack
 from jlcm.palette.table import Table
 
@@ -37,19 +38,54 @@ class Convolution:
         return self.hadamard is not None
 
     @property
+    def columns(self) -> int:
+        return self.x.shape[-1 - len(self.taps)] // self.groups * math.prod(self.taps)
+
+    @property
+    def weights(self) -> int:
+        return len(self.indices) * self.columns
+
+    @property
     def table(self) -> Table:
-        columns = self.x.shape[1] * math.prod(self.taps)
-        return Table(self.indices, self.codebook, columns, self.group_rows)
+        return Table(self.indices, self.codebook, self.columns, self.group_rows)
 
     def suits_kernel(self) -> bool:
-        x, table = self.x, self.table
+        x = self.x
         return (
             x.dtype == torch.float32
             and x.ndim == 2 + len(self.taps) <= 4
             and self.groups == 1
-            and table.rows * table.columns >= KERNEL_WEIGHTS
-            and (table.columns == x.shape[1] or x.shape[1] % _BLOCK == 0)
+            and self.weights >= KERNEL_WEIGHTS
+            and (self.columns == x.shape[1] or x.shape[1] % _BLOCK == 0)
         )
+
+    def cuts_patches(self) -> bool:
+        """Whether it is a large linear layer on an image's tiles, as a transformer's first is."""
+        tiled = [*self.stride] == [*self.taps] and not any(self.padding) and max(self.dilation) == 1
+        large = self.weights >= KERNEL_WEIGHTS
+        image = self.x.dtype == torch.float32 and self.x.ndim == 4 == 2 + len(self.taps)
+        return tiled and large and image and self.groups == 1 and not self.mix
+
+    def on_patches(self) -> Tensor:
+        (height, width), (*_, down, across), x = self.taps, self.output_shape(), self.x
+        if self.column_scale is not None:
+            x = x * self.column_scale.float().view(-1, 1, 1)
+        tiles = x[..., : down * height, : across * width].unflatten(3, (across, width))
+        patches = tiles.unflatten(2, (down, height)).permute(0, 2, 4, 1, 3, 5).flatten(3)
+        palette = (self.indices, self.codebook, self.row_scale, None, self.group_rows)
+        return ops.linear(patches, *palette, False).permute(0, 3, 1, 2).contiguous()
+
+    def weight(self) -> Tensor:
+        """In torch's shape, with the scales and the mixing moved into it."""
+        rows, taps = len(self.indices), math.prod(self.taps)
+        found = ops.expand(self.indices, self.codebook, self.columns, self.group_rows)
+        found = found * ops.scale_of_rows(self.row_scale, rows, self.group_rows)[:, None]
+        found = found.view(rows, -1, taps)
+        if self.hadamard is not None:
+            found = mixing.mix(found.mT, self.hadamard).mT
+        if self.column_scale is not None:
+            found = found * self.column_scale.float()[:, None]
+        return found.reshape(rows, -1, *self.taps).to(self.x.dtype)
 
     def window(self) -> list[list[int]]:
         """Taps, stride, dilation and padding over two axes. A signal is an image of one line."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.export import ExportedProgram
 from torch.nn import functional
 
 from jlcm.palette import ops
@@ -167,3 +168,13 @@ COMMON: Rewrites = {
     aten.bucketize.Tensor: _bucketize,
     aten.adaptive_avg_pool3d.default: _adaptive_avg_pool,
 }
+
+
+def without_assertions(program: ExportedProgram) -> ExportedProgram:
+    """Each `.to()` leaves one, which would keep alive an expansion that nothing else reads."""
+    for node in list(program.graph.nodes):
+        if getattr(node.target, "_opname", "").startswith(("_assert", "sym_constrain")):
+            program.graph.erase_node(node)
+    program.graph.eliminate_dead_code()
+    program.graph_module.recompile()
+    return program

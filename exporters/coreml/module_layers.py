@@ -14,12 +14,12 @@ from torch.fx import Node
 
 from jlcm.palette.table import Table
 
+from ..module_graph import Constants, Geometry, Layer, layer_of
+from ..rewrites import without_assertions
 from .layers import Palettes, join, span
-from .module_graph import Constants, Geometry, Layer, layer_of
 from .pieces import Piece, cut
 
 _LOWER = "jlcm_lower"  # In a node's `meta`: a function from its inputs' variables to its own.
-_TYPE_ASSERTION = torch.ops.aten._assert_tensor_metadata.default
 
 # Takes the place of every product and convolution that reads a palette.
 torch.library.define("jlcm::coreml_layer", "(Tensor x, Tensor? bias) -> Tensor")
@@ -33,10 +33,7 @@ def jlcm_palette(context: Any, node: Any) -> None:
 
 def attach_lowerings(program: ExportedProgram, palettes: Palettes) -> None:
     """Rewrite `program` so that coremltools builds its palette layers through `palettes`."""
-    # Each `.to()` leaves an assertion, which would keep expanded weights alive.
-    for node in program.graph.find_nodes(op="call_function", target=_TYPE_ASSERTION):
-        program.graph.erase_node(node)
-    constants = Constants(program)
+    constants = Constants(without_assertions(program))
     found = {node: layer_of(node, constants) for node in program.graph.nodes}
     for node, match in found.items():
         if match is not None:

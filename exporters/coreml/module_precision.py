@@ -10,7 +10,7 @@ from torch.utils import _pytree as pytree
 
 from jlcm.backends.session import ROUNDED_TOLERANCE
 
-from .module_graph import Constants, layer_of
+from ..module_graph import Constants, layer_of
 
 _HALF = torch.finfo(torch.float16)
 _HEADROOM = 4.0  # For inputs other than the example.

@@ -21,7 +21,8 @@ from jlcm.palette.table import Table
 from jlcm.storage.shards import narrowest
 
 from ..convolutions import Convolution, by_tap
-from ..rewrites import COMMON
+from ..repacking import repacked
+from ..rewrites import COMMON, without_assertions
 from . import kernel, stock
 from .convolution import convolution
 from .library import wheel_dir
@@ -37,7 +38,7 @@ _OPTIMIZED_ONLY = ("_fft_r2c.out", "_fft_c2r.out")  # In the kernels that ExecuT
 
 
 def write_module(program: ExportedProgram, names: list[str], path: Path, portable: bool) -> Written:
-    program = _simplify(program, portable)
+    program = _simplify(repacked(program), portable)
     m = Method(FORWARD, Constants())
     stored = program.state_dict | program.constants
     placeholders = program.graph.find_nodes(op="placeholder")
@@ -63,8 +64,10 @@ def write_module(program: ExportedProgram, names: list[str], path: Path, portabl
 
 
 def _kernel_convolution(*arguments: Any) -> Any:
-    suits = Convolution(*arguments).suits_kernel()
-    return NotImplemented if suits else ops.convolve_expanded(*arguments)
+    call = Convolution(*arguments)
+    if call.suits_kernel():
+        return NotImplemented
+    return call.on_patches() if call.cuts_patches() else ops.convolve_expanded(*arguments)
 
 
 def _simplify(program: ExportedProgram, portable: bool) -> ExportedProgram:
@@ -72,10 +75,10 @@ def _simplify(program: ExportedProgram, portable: bool) -> ExportedProgram:
     table = dict(torch.export.default_decompositions().materialize()) | COMMON | REWRITES
     if not portable:
         table[ops.convolve] = _kernel_convolution
-    program = _without_assertions(program.run_decompositions(table))
+    program = without_assertions(program.run_decompositions(table))
     operators: list[Any] = [node.target for node in _unsupported_calls(program)]
     if more := get_decompositions(operators):
-        program = _without_assertions(program.run_decompositions(table | more))
+        program = without_assertions(program.run_decompositions(table | more))
     if missing := _unsupported_calls(program):
         remedy = "rewrite that part of the module, or export to onnx"
         if varying := [node for node in missing if _depends_on_data(node)]:
@@ -85,15 +88,6 @@ def _simplify(program: ExportedProgram, portable: bool) -> ExportedProgram:
             )
         names = sorted({str(node.meta.get("original_aten", node.target)) for node in missing})
         raise InputError(f"ExecuTorch has no kernel for {', '.join(names)}; {remedy}")
-    return program
-
-
-def _without_assertions(program: ExportedProgram) -> ExportedProgram:
-    # They would keep alive the expansions of weights whose type alone was asked for.
-    for node in list(program.graph.nodes):
-        if _name(node.target).startswith(("_assert", "sym_constrain")):
-            program.graph.erase_node(node)
-    program.graph.eliminate_dead_code()
     return program
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import onnx_ir
 import torch
 
-from jlcm.palette.ops import convolve_expanded
+from jlcm.backends.contract import MOST_KEPT_EXPANDED
+from jlcm.palette.ops import CONVOLUTIONS, convolve_expanded
 
 from ..convolutions import Convolution, by_tap
 from .functions import DOMAIN, PACKED_CONV, linear_attributes
@@ -18,15 +19,19 @@ def convolve(*arguments: Any) -> torch.Tensor:
     """A rewrite of `jlcm::convolve`. Its nodes are wrong until `order_columns` has seen them."""
     call = Convolution(*arguments)
     if not call.suits_kernel():
-        return convolve_expanded(*arguments)
+        if call.weights <= MOST_KEPT_EXPANDED:  # With constant weights, the runtime fuses the rest.
+            settings = (call.stride, call.padding, call.dilation, call.groups)
+            return CONVOLUTIONS[len(call.taps)](call.x, call.weight(), None, *settings)
+        return call.on_patches() if call.cuts_patches() else convolve_expanded(*arguments)
     x, shape = call.x, call.output_shape()
     if signal := x.ndim == 3:
         x, shape = x.unsqueeze(2), (*shape[:2], 1, shape[2])
     scale = call.row_scale.new_zeros(0) if call.column_scale is None else call.column_scale
     taps, strides, dilations, padding = call.window()
+    ending = [torch.scalar_tensor(x) for x in (0, 0, -math.inf, math.inf)]  # See endings.py.
     y = torch.onnx.ops.symbolic(
         f"{DOMAIN}::{PACKED_CONV}",
-        [x, scale, call.indices, call.codebook, call.row_scale],
+        [x, scale, call.indices, call.codebook, call.row_scale, *ending],
         linear_attributes(x.shape[1], call.mix, [call.table.bits], [call.group_rows])
         | {"kernel_shape": taps, "strides": strides, "dilations": dilations, "pads": padding * 2},
         dtype=torch.float32,

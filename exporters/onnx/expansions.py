@@ -2,7 +2,8 @@
 
 from onnx import NodeProto
 
-from .functions import DOMAIN, with_subgraphs
+from .functions import DOMAIN
+from .linking import with_subgraphs
 
 
 def _reads(node: NodeProto) -> set[str]:

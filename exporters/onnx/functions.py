@@ -5,12 +5,10 @@ inlines them; with the custom-op library registered it calls the kernel instead.
 every shape, and the arithmetic on sizes is folded away when the model loads. Sizes are int64 [1].
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import onnx.parser
-from onnx import FunctionProto, NodeProto, OperatorSetIdProto, helper
 
 from jlcm.palette.layout import CODEWORD_ONE, MIX_WIDTH, WIDTHS
 from jlcm.palette.mixing import hadamard
@@ -140,7 +138,7 @@ def _linear(name: str, palettes: int) -> str:
 }}"""
 
 
-def _sources() -> list[str]:
+def sources() -> list[str]:
     """Each function comes after those that it calls."""
     look_up = "jlcm.Rows (ids, indices, codebook, columns, bits, group_rows)"
     return [
@@ -204,12 +202,22 @@ Rows (ids, indices, codebook, columns, bits, group_rows) => (found) {{
         }},
         else_branch = trellis () => (int32[?,?] position) {{ {_trellis()} }}
     > (plain)
+    # A branch hides its result's shape, without which ONNX Runtime does not fold constants.
+    count = Shape (ids)
+    row_bytes = Shape <start = 1> (indices)
+    last_byte = Sub (row_bytes, one)
+    earlier = Div (last_byte, bits)
+    chunks = Add (earlier, one)
+    eight = Constant <value_ints = [8]> ()
+    padded = Mul (chunks, eight)
+    shape = Concat <axis = 0> (count, padded)
+    shaped = Reshape (positions, shape)
     groups = Div (ids, group_rows)
     integers = Gather (codebook, groups)
     floats = Cast <to = 1> (integers)
     unit = Constant <value_float = {1 / CODEWORD_ONE}> ()
     codewords = Mul (floats, unit)
-    wide = GatherElements <axis = 1> (codewords, positions)
+    wide = GatherElements <axis = 1> (codewords, shaped)
     found = Slice (wide, zero, columns, one)
 }}""",
         # The Hadamard transform of each whole block among the first `columns`.
@@ -275,7 +283,7 @@ Expand (after, indices, codebook, columns, bits, group_rows) => (stacked) {{
         # A convolution whose `columns` are its input's channels. P's are (tap, channel).
         f"""
 {PACKED_CONV} <columns, mix, bits, group_rows, kernel_shape, strides, dilations, pads>
-(x, column_scale, indices, codebook, row_scale) => (y) {{
+(x, column_scale, indices, codebook, row_scale, bias, addend, low, high) => (y) {{
     pixels = Transpose <perm = [0, 2, 3, 1]> (x)
     {_mixed("pixels")}
     image = Transpose <perm = [0, 3, 1, 2]> (mixed)
@@ -293,7 +301,10 @@ Expand (after, indices, codebook, columns, bits, group_rows) => (stacked) {{
     factors = jlcm.RowScales (row_scale, rows, groups)
     per_channel = Constant <value_ints = [-1, 1, 1]> ()
     standing = Reshape (factors, per_channel)
-    y = Mul (sums, standing)
+    products = Mul (sums, standing)
+    biased = Add (products, bias)
+    added = Add (biased, addend)
+    y = Clip (added, low, high)
 }}""",
         *(_linear(name, palettes) for palettes, name in enumerate(KERNEL_OPS, 1)),
         # The same layer under a name that the kernel does not claim.
@@ -305,35 +316,3 @@ def linear_attributes(
     columns: int, mix: bool, bits: Sequence[int], group_rows: Sequence[int]
 ) -> dict[str, Any]:
     return {"columns": columns, "mix": int(mix), "bits": [*bits], "group_rows": [*group_rows]}
-
-
-def with_subgraphs(nodes: Iterable[NodeProto]) -> Iterator[NodeProto]:
-    """Each node, followed by those in its branches or its loop's body."""
-    for node in nodes:
-        yield node
-        for attribute in node.attribute:
-            yield from with_subgraphs(attribute.g.node)
-
-
-def called(nodes: Iterable[NodeProto]) -> set[str]:
-    """Which of our functions `nodes` call directly."""
-    return {node.op_type for node in with_subgraphs(nodes) if node.domain == DOMAIN}
-
-
-def opsets(nodes: Iterable[NodeProto]) -> list[OperatorSetIdProto]:
-    versions = {"": OPSET, DOMAIN: 1} | {node.domain: 1 for node in nodes if node.domain}
-    return [helper.make_opsetid(*entry) for entry in versions.items()]
-
-
-def functions_for(nodes: Iterable[NodeProto]) -> list[FunctionProto]:
-    """The functions that `nodes` call, directly or through each other."""
-    needed = called(nodes)
-    functions: list[FunctionProto] = []
-    for source in reversed(_sources()):
-        function = onnx.parser.parse_function(source)
-        if function.name in needed:
-            function.domain = DOMAIN
-            function.opset_import.extend(opsets(function.node))
-            needed |= called(function.node)
-            functions.insert(0, function)
-    return functions

@@ -9,7 +9,7 @@ from onnx import ModelProto, NodeProto, TensorProto, ValueInfoProto, helper, num
 from torch import Tensor
 
 from ..tensors import bytes_of, identity
-from .functions import functions_for, opsets
+from .linking import functions_for, opsets
 from .names import DATA
 
 _IR_VERSION = 11  # The first that has OPSET.

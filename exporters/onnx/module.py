@@ -15,18 +15,21 @@ from torch.export import ExportedProgram
 from torch.fx import Node
 from torch.fx.experimental.symbolic_shapes import statically_known_true
 
-from jlcm.backends.contract import Exported
+from jlcm.backends.contract import MOST_KEPT_EXPANDED, Exported
 from jlcm.errors import InputError, cause_of
 from jlcm.palette.table import Table
 from jlcm.storage.shards import narrowest
 
 from ..convolutions import KERNEL_WEIGHTS
+from ..repacking import repacked
 from ..rewrites import ADAPTIVE_MAX_POOLS, COMMON, Rewrites, aten
 from ..tensors import identity
 from .convolution import convolve, order_columns
+from .endings import fold_endings
 from .expansions import delay_expansions
-from .functions import DOMAIN, KERNEL_OPS, OPSET, linear_attributes, with_subgraphs
+from .functions import DOMAIN, KERNEL_OPS, OPSET, linear_attributes
 from .graph import Graph
+from .linking import with_subgraphs
 from .names import DATA
 from .saving import save_model
 
@@ -71,6 +74,8 @@ def _rows(ids: Tensor, indices: Tensor, codebook: Tensor, columns: int, group_ro
 
 
 def _expand(indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Tensor:
+    if len(indices) * columns <= MOST_KEPT_EXPANDED:  # The runtime folds this when it loads.
+        return _rows(torch.arange(len(indices)), indices, codebook, columns, group_rows)
     sizes = _sizes(Table(indices, codebook, columns, group_rows))
     return _call("Expand", [indices, codebook], sizes, (indices.shape[0], columns))
 
@@ -211,7 +216,8 @@ def _name_axes(program: ExportedProgram, source: GraphProto) -> None:
 
 def export_module(program: ExportedProgram, names: list[str], folder: Path) -> Exported:
     outputs = [f"output_{i}" for i in range(len(program.graph_signature.user_outputs))]
-    model = _translate(program, names, outputs)
+    model = _translate(repacked(program), names, outputs)
+    fold_endings(model.graph)
     order_columns(model.graph)
     with (folder / DATA).open("wb") as data:
         graph = Graph(data)

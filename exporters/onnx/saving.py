@@ -7,7 +7,8 @@ from onnx import ModelProto
 
 from jlcm.backends.contract import Exported
 
-from .functions import KERNEL_OPS, PACKED_CONV, called
+from .functions import KERNEL_OPS, PACKED_CONV
+from .linking import called
 from .names import DATA, MODEL
 
 # What ONNX Runtime's own Android and iOS packages ask for.

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 DEFAULT_CONTEXT = 1024
 PREFILL_CHUNK = 64
+# A module's matrix of up to so many weights, such as a depthwise kernel, may be expanded once and
+# kept if the runtime cannot read it packed.
+MOST_KEPT_EXPANDED = 1 << 15
 
 
 def default_context(config: DecoderConfig | None) -> int:

@@ -202,12 +202,13 @@ JLCM_NEON JLCM_INLINE void unpack_code(int bits, bool trellis, const jlcm_band *
 }
 
 JLCM_NEON void jlcm_arm_unpack(const jlcm_band *band, size_t column, size_t blocks,
-                               jlcm_tile *tile){
-    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)}
+                               jlcm_tile *tile) {
+    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)
+}
 
 /* Transposes four rows by four tokens at a time. */
 JLCM_NEON
-    void jlcm_arm_store(const jlcm_sums *sums, const float *scales, float *output, size_t stride) {
+void jlcm_arm_store(const jlcm_sums *sums, const float *scales, float *output, size_t stride) {
     for (size_t token = 0; token < JLCM_PANEL; token += 4) {
         for (size_t row = 0; row < JLCM_BAND; row += 4) {
             const float32x4x2_t even = vzipq_f32(vld1q_f32(&sums->values[row][token]),

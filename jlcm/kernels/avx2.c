@@ -170,12 +170,13 @@ JLCM_AVX2 JLCM_INLINE void dot_code(int bits, bool trellis, const jlcm_band *ban
     }
 }
 
-JLCM_AVX2 static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]){
-    JLCM_FOR_CODE(band, dot_code, band, arranged, sums)}
+JLCM_AVX2 static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]) {
+    JLCM_FOR_CODE(band, dot_code, band, arranged, sums)
+}
 
 /* The codewords of the 32 columns from `byte` on. */
-JLCM_AVX2 JLCM_INLINE __m256i
-    decode(int bits, bool trellis, const int8_t *codebook, const uint8_t *const *row, size_t byte) {
+JLCM_AVX2 JLCM_INLINE __m256i decode(int bits, bool trellis, const int8_t *codebook,
+                                     const uint8_t *const *row, size_t byte) {
     const __m256i own = load_packed(bits, row[0] + byte);
     if (!trellis) {
         return look_up(bits, codebook, cut_fields(bits, own), 0);
@@ -197,13 +198,14 @@ JLCM_AVX2 JLCM_INLINE void unpack_code(int bits, bool trellis, const jlcm_band *
     }
 }
 
-JLCM_AVX2 static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile){
-    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)}
+JLCM_AVX2 static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile) {
+    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)
+}
 
 /* Eight rows by the eight tokens from `lane` on. */
-JLCM_AVX2 JLCM_INLINE
-    void multiply_block(const jlcm_tile *tile, size_t first, size_t column,
-                        const jlcm_panel_block *block, size_t lane, jlcm_sums *sums) {
+JLCM_AVX2 JLCM_INLINE void multiply_block(const jlcm_tile *tile, size_t first, size_t column,
+                                          const jlcm_panel_block *block, size_t lane,
+                                          jlcm_sums *sums) {
     __m256i sum[8] = {0};
     JLCM_NO_UNROLL
     for (size_t quad = 0; quad < JLCM_BLOCK / 4; quad++) {

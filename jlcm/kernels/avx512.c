@@ -178,12 +178,13 @@ TARGET JLCM_INLINE void dot_code(int bits, bool trellis, const jlcm_band *band,
     }
 }
 
-TARGET static void dot(const jlcm_band *band, const void *arranged,
-                       float sums[JLCM_BAND]){JLCM_FOR_CODE(band, dot_code, band, arranged, sums)}
+TARGET static void dot(const jlcm_band *band, const void *arranged, float sums[JLCM_BAND]) {
+    JLCM_FOR_CODE(band, dot_code, band, arranged, sums)
+}
 
 /* The codewords of the 64 columns from `byte` on. */
-TARGET JLCM_INLINE __m512i
-    decode(int bits, bool trellis, const table *t, const uint8_t *const *row, size_t byte) {
+TARGET JLCM_INLINE __m512i decode(int bits, bool trellis, const table *t, const uint8_t *const *row,
+                                  size_t byte) {
     const __m512i own = load_packed(bits, row[0] + byte);
     if (!trellis) {
         return look_up(bits, t, cut_fields(bits, own), 0);
@@ -206,8 +207,9 @@ TARGET JLCM_INLINE void unpack_code(int bits, bool trellis, const jlcm_band *ban
     }
 }
 
-TARGET static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile){
-    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)}
+TARGET static void unpack(const jlcm_band *band, size_t column, size_t blocks, jlcm_tile *tile) {
+    JLCM_FOR_CODE(band, unpack_code, band, column, blocks, tile)
+}
 
 /* Eight vectors of sums, which hide the latency of vpdpbusd: `count` panels by 8 / count rows. */
 TARGET JLCM_INLINE void multiply_panels(size_t count, const jlcm_tile *tile, size_t blocks,

@@ -107,6 +107,7 @@ const char *jlcm_status_message(jlcm_status status) {
     case JLCM_BAD_IMAGE_SHAPE:
         return "a window must fit its padded image, and with several taps have channels in "
                "multiples of 32";
+    case JLCM_BAD_ENDING_SIZE: return "a bias needs one value a row, and an addend one an output";
     case JLCM_BAD_ROW: return "the palette has no such row";
     case JLCM_BAD_SCRATCH_SIZE: return "the scratch is smaller than jlcm_scratch_size asks for";
     case JLCM_UNAVAILABLE_ISA: return "this CPU or build does not have that instruction set";

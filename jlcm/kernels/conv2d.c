@@ -9,6 +9,7 @@
 #include "bands.h"
 #include "check.h"
 #include "jlcm_conv2d.h"
+#include "tasks.h"
 
 enum {
     MAX_SIZE = 1 << 28, /* of anything along an axis, so that sums of a few fit 32 bits */
@@ -39,6 +40,7 @@ typedef struct job {
     uint8_t *grids, *panels;
     const float *x; /* the current image */
     float *y;
+    jlcm_ending ending; /* with the current image's addend */
 } job;
 
 /* SIZE_MAX stands for too many. */
@@ -132,8 +134,8 @@ static bool find_pixels(const job *j, size_t grid, size_t cell, size_t pixels[JL
 
 /* Write `count` channels of a panel's pixels as tokens of that many columns. A panel's sums
  * have the shape of a band of channels, so what stores those transposes these. */
-static void gather_tokens(const job *j, const size_t *pixels, bool adjacent, size_t first,
-                          size_t count, float *tokens) {
+JLCM_INLINE void gather_tokens(const job *j, const size_t *pixels, bool adjacent, size_t first,
+                               size_t count, float *tokens) {
     const size_t area = j->input->axes[0].size * j->input->axes[1].size;
     /* The CPU cannot follow as many streams as there are channels. */
     const size_t ahead = sizeof(float) * pixels[JLCM_PANEL / 2] + 2 * LINE_BYTES;
@@ -167,7 +169,7 @@ static void gather_tokens(const job *j, const size_t *pixels, bool adjacent, siz
 }
 
 /* Round one span of channels of one panel of cells. */
-static void fill_cells(const job *j, size_t grid, size_t first, size_t cell) {
+JLCM_INLINE void fill_cells(const job *j, size_t grid, size_t first, size_t cell) {
     const jlcm_images *images = j->input;
     const size_t count = jlcm_min(images->channels - first, JLCM_SPAN);
     size_t pixels[JLCM_PANEL];
@@ -192,7 +194,7 @@ static void fill_cells(const job *j, size_t grid, size_t first, size_t cell) {
     }
 }
 
-static void grid_task(void *arg, size_t task) {
+JLCM_INLINE void fill_grids(void *arg, size_t task) {
     const job *j = arg;
     const size_t panels = j->plan.cells / JLCM_PANEL;
     const size_t start = jlcm_stretch(panels, j->tasks, task),
@@ -207,7 +209,7 @@ static void grid_task(void *arg, size_t task) {
 }
 
 /* Copy what `count` panels of tokens read, in the order of the palette's columns. */
-static void fill_panels(const job *j, size_t token, size_t count, jlcm_panel *panels) {
+JLCM_INLINE void fill_panels(const job *j, size_t token, size_t count, jlcm_panel *panels) {
     const jlcm_axis *down = &j->input->axes[0], *across = &j->input->axes[1];
     for (size_t tap = 0, block = 0; tap < down->taps * across->taps; tap++) {
         const size_t y = tap / across->taps * down->dilation,
@@ -231,29 +233,56 @@ static void fill_panels(const job *j, size_t token, size_t count, jlcm_panel *pa
     }
 }
 
-/* Write the outputs among `count` panels of tokens, for the band whose first channel is at `y`. */
-static void write_band(const plan *p, const jlcm_scaled_band *opened, const jlcm_sums *sums,
-                       size_t token, size_t count, float *y) {
+/* A NaN passes through, as it would through a ReLU of its own. */
+JLCM_INLINE float clamp(float y, float low, float high) {
+    const float raised = y < low ? low : y;
+    return raised > high ? high : raised;
+}
+
+/* Write `count` outputs from `at` on. */
+JLCM_INLINE void write_run(const job *j, const float *restrict scaled, size_t at, size_t count) {
+    const float low = j->ending.low, high = j->ending.high, *addend = j->ending.addend;
+    float *restrict y = j->y + at;
+    if (j->ending.addend_count) {
+        for (size_t i = 0; i < count; i++) {
+            y[i] = clamp(scaled[i] + addend[at + i], low, high);
+        }
+        return;
+    }
+    for (size_t i = 0; i < count; i++) {
+        y[i] = clamp(scaled[i], low, high);
+    }
+}
+
+/* Write the outputs among `count` panels of tokens, for the band that starts at channel `row`. */
+JLCM_INLINE void write_band(const job *j, const jlcm_scaled_band *opened, const jlcm_sums *sums,
+                            size_t token, size_t count, size_t row) {
+    const plan *p = &j->plan;
     const size_t area = p->outputs[0] * p->outputs[1];
     /* With nothing between its lines, the whole output is one line. */
     const size_t width = p->pitch == p->outputs[1] ? area : p->outputs[1];
     const size_t pitch = p->pitch == p->outputs[1] ? area : p->pitch;
-    const size_t end = jlcm_min(token + count * JLCM_PANEL, p->tokens);
-    for (size_t r = 0; r < opened->band.rows; r++, y += area) {
-        jlcm_prefetch_range(y, sizeof *y * (4 * area + token / pitch * width + token % pitch),
-                            count * LINE_BYTES);
-        float scaled[JLCM_MAX_PANELS * JLCM_PANEL];
+    const size_t end = jlcm_min(token + count * JLCM_PANEL, p->tokens), top = token / pitch;
+    for (size_t r = 0; r < opened->band.rows; r++, row++) {
+        const size_t ahead = sizeof(float) * ((row + 4) * area + top * width + token - top * pitch);
+        jlcm_prefetch_range(j->y, ahead, count * LINE_BYTES);
+        if (j->ending.addend_count) {
+            jlcm_prefetch_range(j->ending.addend, ahead, count * LINE_BYTES);
+        }
+        const float scale = opened->scales[r],
+                    bias = j->ending.bias_count ? j->ending.bias[row] : 0;
+        _Alignas(JLCM_ALIGNMENT) float scaled[JLCM_MAX_PANELS * JLCM_PANEL];
         for (size_t panel = 0; panel < count; panel++) {
             for (size_t lane = 0; lane < JLCM_PANEL; lane++) {
-                scaled[panel * JLCM_PANEL + lane] = sums[panel].values[r][lane] * opened->scales[r];
+                scaled[panel * JLCM_PANEL + lane] = sums[panel].values[r][lane] * scale + bias;
             }
         }
-        for (size_t line = token / pitch; line * pitch < end; line++) {
+        for (size_t line = top; line * pitch < end; line++) {
             const size_t start = line * pitch, from = start > token ? start : token,
                          to = jlcm_min(start + width, end);
             if (from < to) {
-                memcpy(y + line * width + (from - start), scaled + (from - token),
-                       (to - from) * sizeof *y);
+                write_run(j, scaled + (from - token), row * area + line * width + (from - start),
+                          to - from);
             }
         }
     }
@@ -261,7 +290,7 @@ static void write_band(const plan *p, const jlcm_scaled_band *opened, const jlcm
 
 /* Each band of each batch of panels is numbered in one sequence, and a task takes a stretch of it.
  */
-static void compute_task(void *arg, size_t task) {
+JLCM_INLINE void compute_bands(void *arg, size_t task) {
     const job *j = arg;
     const plan *p = &j->plan;
     jlcm_panel *panels = (void *)(j->panels + task * p->panels_size);
@@ -278,12 +307,15 @@ static void compute_task(void *arg, size_t task) {
         jlcm_open_band(&j->matrix, row, &opened);
         _Alignas(JLCM_ALIGNMENT) jlcm_sums sums[JLCM_MAX_PANELS];
         jlcm_multiply_band(j->isa, &opened.band, panels, count, sums);
-        write_band(p, &opened, sums, first * JLCM_PANEL, count,
-                   j->y + row * p->outputs[0] * p->outputs[1]);
+        write_band(j, &opened, sums, first * JLCM_PANEL, count, row);
     }
 }
 
-static jlcm_status check(const jlcm_images *input, const plan *p, const jlcm_palette *palette) {
+JLCM_VECTOR_TASK(grid_task, fill_grids)
+JLCM_VECTOR_TASK(compute_task, compute_bands)
+
+static jlcm_status check(const jlcm_images *input, const plan *p, const jlcm_palette *palette,
+                         const jlcm_ending *ending) {
     if (p->scratch_size == 0) {
         return JLCM_BAD_IMAGE_SHAPE;
     }
@@ -299,31 +331,32 @@ static jlcm_status check(const jlcm_images *input, const plan *p, const jlcm_pal
     if (input->column_scale_count != 0 && input->column_scale_count != input->channels) {
         return JLCM_BAD_COLUMN_SCALE_SIZE;
     }
-    if (product(input->images, product(palette->rows, p->outputs[0] * p->outputs[1])) >
-        palette->output_count) {
+    const size_t outputs =
+        product(input->images, product(palette->rows, p->outputs[0] * p->outputs[1]));
+    if (outputs > palette->output_count) {
         return JLCM_BAD_OUTPUT_SIZE;
     }
+    if ((ending->bias_count != 0 && ending->bias_count != palette->rows) ||
+        (ending->addend_count != 0 && ending->addend_count != outputs)) {
+        return JLCM_BAD_ENDING_SIZE;
+    }
     const bool missing = (input->images && !(input->values && palette->output)) ||
-                         (input->column_scale_count && !input->column_scale);
+                         (input->column_scale_count && !input->column_scale) ||
+                         (ending->bias_count && !ending->bias) ||
+                         (ending->addend_count && !ending->addend);
     return missing ? JLCM_NULL_POINTER : JLCM_OK;
 }
 
-static void run(job *j, const jlcm_pool *pool, jlcm_task task) {
-    if (j->tasks > 1) {
-        pool->parallel_for(pool->context, j->tasks, task, j);
-    } else {
-        task(j, 0);
-    }
-}
-
-jlcm_status jlcm_conv2d(const jlcm_images *input, const jlcm_palette *palette, void *scratch,
-                        size_t scratch_size, const jlcm_pool *pool) {
+jlcm_status jlcm_conv2d(const jlcm_images *input, const jlcm_palette *palette,
+                        const jlcm_ending *ending, void *scratch, size_t scratch_size,
+                        const jlcm_pool *pool) {
     if (!input) {
         return JLCM_NULL_POINTER;
     }
     job j = {.isa = jlcm_current_isa(), .input = input, .plan = make_plan(input, pool)};
+    j.ending = ending ? *ending : (jlcm_ending){.low = -INFINITY, .high = INFINITY};
     const plan *p = &j.plan;
-    const jlcm_status status = check(input, p, palette);
+    const jlcm_status status = check(input, p, palette, &j.ending);
     if (status != JLCM_OK || input->images == 0) {
         return status;
     }
@@ -338,9 +371,11 @@ jlcm_status jlcm_conv2d(const jlcm_images *input, const jlcm_palette *palette, v
     j.tasks = jlcm_min(worthwhile, p->threads) + (worthwhile == 0);
     for (size_t image = 0; image < input->images; image++) {
         j.x = input->values + image * input->channels * input->axes[0].size * input->axes[1].size;
-        j.y = palette->output + image * palette->rows * p->outputs[0] * p->outputs[1];
-        run(&j, pool, grid_task);
-        run(&j, pool, compute_task);
+        const size_t start = image * palette->rows * p->outputs[0] * p->outputs[1];
+        j.y = palette->output + start;
+        j.ending.addend = j.ending.addend_count ? ending->addend + start : NULL;
+        jlcm_run(pool, true, j.tasks, grid_task, &j);
+        jlcm_run(pool, true, j.tasks, compute_task, &j);
     }
     return JLCM_OK;
 }

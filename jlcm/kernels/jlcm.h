@@ -48,7 +48,8 @@ typedef enum jlcm_status {
     JLCM_CACHE_FULL,
     JLCM_BAD_ROW,
     JLCM_BAD_STATE_SIZE,
-    JLCM_BAD_IMAGE_SHAPE
+    JLCM_BAD_IMAGE_SHAPE,
+    JLCM_BAD_ENDING_SIZE
 } jlcm_status;
 
 /* What the palettes of one call share. Every `_count` is in elements, not bytes. */

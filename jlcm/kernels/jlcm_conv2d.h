@@ -28,6 +28,15 @@ typedef struct jlcm_images {
     bool mix;
 } jlcm_images;
 
+/* What follows the sums, while they are still in the cache: clamp(y + bias + addend). */
+typedef struct jlcm_ending {
+    const float *bias;
+    size_t bias_count;   /* the palette's rows, or 0 for none */
+    const float *addend; /* of the output's shape, and in other memory */
+    size_t addend_count; /* or 0 for none */
+    float low, high;
+} jlcm_ending;
+
 /* How many outputs an axis has, or 0 if it is invalid. */
 size_t jlcm_axis_outputs(const jlcm_axis *axis);
 
@@ -35,9 +44,10 @@ size_t jlcm_axis_outputs(const jlcm_axis *axis);
 size_t jlcm_conv2d_scratch_size(const jlcm_images *input, const jlcm_pool *pool);
 
 /* The palette's output is [images, rows, outputs down, outputs across], and its stride is not used.
- * Nothing is written unless the result is JLCM_OK. */
-jlcm_status jlcm_conv2d(const jlcm_images *input, const jlcm_palette *palette, void *scratch,
-                        size_t scratch_size, const jlcm_pool *pool);
+ * The ending may be NULL. Nothing is written unless the result is JLCM_OK. */
+jlcm_status jlcm_conv2d(const jlcm_images *input, const jlcm_palette *palette,
+                        const jlcm_ending *ending, void *scratch, size_t scratch_size,
+                        const jlcm_pool *pool);
 
 #ifdef __cplusplus
 }

@@ -3,6 +3,7 @@
 #include "activations.h"
 #include "bands.h"
 #include "check.h"
+#include "tasks.h"
 
 enum {
     FEW_TOKENS = 8,       /* up to here, decoding again for each token beats a part-empty panel */
@@ -152,16 +153,6 @@ static size_t count_tasks(const job *j, const jlcm_pool *pool) {
     return threads * jlcm_min(jlcm_ceil_div(worthwhile / threads, LONG_TASK), TASKS_PER_THREAD);
 }
 
-static void run(job *j, const jlcm_pool *pool, size_t count, jlcm_task task) {
-    if (j->tasks > 1 && count > 1) {
-        pool->parallel_for(pool->context, count, task, j);
-        return;
-    }
-    for (size_t index = 0; index < count; index++) {
-        task(j, index);
-    }
-}
-
 /* One thread reads these while the others wait, so their cache misses had better overlap. */
 JLCM_INLINE void prefetch_for_call(const jlcm_input *input, const jlcm_palette *palettes,
                                    size_t count) {
@@ -204,11 +195,11 @@ jlcm_status jlcm_linear(const jlcm_input *input, const jlcm_palette *palettes, s
         j.tokens = jlcm_min(left, j.panels ? j.panels * JLCM_PANEL : FEW_TOKENS);
         j.tasks = count_tasks(&j, pool);
         if (j.panels) {
-            run(&j, pool, j.panels, panel_task);
+            jlcm_run(pool, j.tasks > 1, j.panels, panel_task, &j);
         } else {
             arrange_tokens(&j);
         }
-        run(&j, pool, j.tasks, compute_task);
+        jlcm_run(pool, true, j.tasks, compute_task, &j);
     }
     return JLCM_OK;
 }

@@ -33,8 +33,9 @@ TARGET JLCM_INLINE float32x4_t products(int planes, const int8x16_t *weights, co
 #include "arm_dot.h"
 
 TARGET void jlcm_arm_dotprod_dot(const jlcm_band *band, const void *arranged,
-                                 float sums[JLCM_BAND]){
-    JLCM_FOR_CODE(band, dot_code, band, arranged, sums)}
+                                 float sums[JLCM_BAND]) {
+    JLCM_FOR_CODE(band, dot_code, band, arranged, sums)
+}
 
 /* Add the products of four tokens with one of the four quads in `w`. */
 TARGET JLCM_INLINE int32x4_t add_quad(int32x4_t sum, int8x16_t x, int8x16_t w, size_t quad) {

@@ -16,7 +16,7 @@ from jlcm.palette.layout import CODEWORD_ONE
 from jlcm.palette.packing import slab_rows
 from jlcm.palette.table import Table
 
-_CONVOLUTIONS: dict[int, Any] = {1: torch.conv1d, 2: torch.conv2d, 3: torch.conv3d}
+CONVOLUTIONS: dict[int, Any] = {1: torch.conv1d, 2: torch.conv2d, 3: torch.conv3d}
 
 
 def scale_of_rows(row_scale: Tensor, rows: int, group_rows: int) -> Tensor:
@@ -94,7 +94,7 @@ def convolve_expanded(
         x = mixing.mix(x.movedim(axis, -1), mix).movedim(-1, axis)
     codewords = expand(indices, codebook, x.shape[axis] // groups * math.prod(taps), group_rows)
     weight = codewords.to(x.dtype).unflatten(1, (-1, *taps))
-    y = _CONVOLUTIONS[len(taps)](x, weight, None, stride, padding, dilation, groups)
+    y = CONVOLUTIONS[len(taps)](x, weight, None, stride, padding, dilation, groups)
     return y * scale_of_rows(row_scale, indices.shape[0], group_rows).to(x.dtype).view(per_channel)
 
 

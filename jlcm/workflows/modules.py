@@ -43,7 +43,7 @@ def _subject(network: Network, study: Study, request: Request, activations: int)
         for matrix in study.budget.matrices
         if not runs_packed(owner_of(study.module, matrix.name))
     ]
-    return module_subject(network.name, study.budget, activations, max(expanded, default=0))
+    return module_subject(network.name, study.budget, activations, expanded)
 
 
 def _example_call(network: Network, module: nn.Module) -> Call | None:

@@ -1,11 +1,14 @@
 """Convolutions run from packed weights, and are held to torch's own on the dense weights."""
 
 import copy
+from collections import Counter
 
 import onnx
+import onnxruntime
 import pytest
 import torch
 from torch import nn
+from torch.nn import functional
 
 from jlcm.backends.contract import ExportOptions
 from jlcm.backends.registry import find_backend
@@ -15,6 +18,9 @@ from jlcm.errors import InputError
 from jlcm.palette.layers import install
 from jlcm.palette.layout import Layout
 from jlcm.storage.bundle import Bundle
+from jlcm.storage.folder import remember
+from jlcm.storage.record import Record
+from jlcm_exporters.onnx.library import find_library
 from tests.factories import packed_module, random_palette
 
 ON_KERNEL = 7  # Calls, of which two share a layer.
@@ -26,7 +32,7 @@ class Branches(nn.Module):
         self.twice = nn.Conv2d(96, 96, 3, padding=1)
         self.signal = nn.Conv1d(96, 20, 3, stride=2, padding=2, bias=False)
         self.ragged = nn.Conv2d(70, 65, 1, stride=2)
-        self.grouped = nn.Conv2d(96, 96, 3, groups=4)
+        self.grouped = nn.Conv2d(96, 96, 3, groups=2)
         self.others = nn.ModuleList(
             [
                 nn.Conv2d(96, 33, (3, 2), stride=(2, 1), padding=(0, 2), dilation=(1, 3)),
@@ -41,18 +47,40 @@ class Branches(nn.Module):
         return *ys, self.grouped(x), *(layer(x) for layer in self.others)
 
 
+def packed_twin(dense):
+    """A copy with palettes of several kinds. `dense` takes their weights."""
+    packed = copy.deepcopy(dense.eval().requires_grad_(False))
+    matrices = [(name, x) for name, x in dense.named_parameters() if x.ndim > 1]
+    for number, (name, weight) in enumerate(matrices):
+        layer = dense.get_submodule(name.rpartition(".")[0])
+        scales = weight.shape[1] if getattr(layer, "groups", 1) == 1 and number != 1 else 0
+        shape, bits = weight.flatten(1).shape, 2 + number % 4
+        layout = Layout(*shape, bits, 8, number != 2, scales, scales >= 64, trellis=number % 2 == 0)
+        install(packed, name, palette := random_palette(layout))
+        weight.copy_(palette.dense().view_as(weight))
+    return remember(packed, Record("twin", sum(x.numel() for x in dense.parameters()), 4.0)), dense
+
+
 @pytest.fixture(scope="module")
 def twins():
-    dense = Branches().eval().requires_grad_(False)
-    packed = copy.deepcopy(dense)
-    layers = [(name, x) for name, x in dense.named_modules() if hasattr(x, "kernel_size")]
-    for number, (name, layer) in enumerate(layers):
-        scales = layer.in_channels if layer.groups == 1 and number != 1 else 0
-        shape, bits = layer.weight.flatten(1).shape, 2 + number % 4
-        layout = Layout(*shape, bits, 8, number != 2, scales, scales > 0, trellis=number % 2 == 0)
-        install(packed, f"{name}.weight", palette := random_palette(layout))
-        layer.weight.copy_(palette.dense().view_as(layer.weight))
-    return packed_module(packed), dense
+    return packed_twin(Branches())
+
+
+def count_nodes(path):
+    nodes = onnx.load(path, load_external_data=False).graph.node
+    return Counter(f"{node.domain}.{node.op_type}".lstrip(".") for node in nodes)
+
+
+def checked_bundle(dense, target, folder, shape):
+    """Its outputs are torch's, on an input that the export has not seen."""
+    packed, (example, x) = packed_twin(dense)[0], torch.randn(2, *shape)
+    export_bundle(packed, target, folder / "bundle", ExportOptions(), example)
+    bundle = Bundle.open(folder / "bundle")
+    for portable in find_backend(target).portable_modes(bundle):
+        found = find_backend(target).open_module(bundle, portable).run([x.numpy()])
+        for y, expected in zip(found, dense(x), strict=True):
+            assert relative_error(y, expected.numpy()) < (1e-3 if portable else 0.03)
+    return bundle
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'", "ignore:a portable ExecuTorch bundle")
@@ -70,9 +98,8 @@ def test_every_kind_of_window_matches_torch(twins, tmp_path, target, portable, l
     stored = sum(x.nbytes for x in packed.state_dict().values())
     assert bundle.manifest["weight_bytes"] < stored + 20_000  # The mixing matrix, and alignment.
     if target == "onnx":
-        nodes = onnx.load(bundle.path("model.onnx"), load_external_data=False).graph.node
-        kinds = [node.op_type for node in nodes if node.domain == "jlcm"]
-        assert (kinds.count("PackedConv"), kinds.count("Expand")) == (ON_KERNEL, 1)
+        kinds = count_nodes(bundle.path("model.onnx"))
+        assert (kinds["jlcm.PackedConv"], kinds["jlcm.Expand"]) == (ON_KERNEL, 1)
     else:
         assert ("jlcm::conv2d.out" in bundle.runtime["operators"]) != portable
 
@@ -99,3 +126,63 @@ def test_a_convolution_in_a_branch_runs_on_the_kernel(tmp_path):
 
     assert bundle.runtime["uses_kernel"]
     assert relative_error(y, module.layer(x).detach().numpy()) < 0.02
+
+
+class SamePadded(nn.Conv2d):
+    def forward(self, x):
+        padded = functional.pad(x, (0, 1, 0, 1))
+        return functional.conv2d(padded, self.weight, self.bias, self.stride, self.padding)
+
+
+class OwnForwards(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.patches = nn.Conv2d(3, 128, (10, 9), (10, 9))
+        self.bare = SamePadded(128, 64, 3, padding=1, bias=False)
+        self.same = SamePadded(64, 192, 3, stride=2)
+        self.attention = nn.MultiheadAttention(192, 4, batch_first=True)
+
+    def forward(self, x):
+        tokens = self.same(self.bare(self.patches(x))).flatten(2).mT
+        return tokens, self.attention(tokens, tokens, tokens)[0]
+
+
+@pytest.mark.parametrize("target", ["onnx", "executorch"])
+def test_patches_and_layers_with_a_forward_of_their_own_are_never_expanded(tmp_path, target):
+    bundle = checked_bundle(OwnForwards(), target, tmp_path, (2, 3, 43, 31))
+
+    if target == "onnx":
+        kinds = count_nodes(bundle.path("model.onnx"))
+        ours = {kind: count for kind, count in kinds.items() if kind.startswith("jlcm.")}
+        assert ours == {"jlcm.PackedConv": 2, "jlcm.Linear1": 3}
+    else:
+        assert "jlcm::rows.out" not in bundle.runtime["operators"]
+
+
+class Endings(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Conv2d(32, 32, 3, padding=1) for _ in range(6))
+        self.depthwise = nn.Conv2d(32, 32, 5, padding=2, groups=32)
+        self.register_buffer("shift", torch.randn(1, 32, 1, 1))
+
+    def forward(self, x):
+        a, b, c, d, e, f = (layer(x) for layer in self.layers)
+        folded = functional.relu6(a + self.shift), (x + b + c).relu(), d.clamp(max=0.1)
+        # One is read twice, and the other gains a different number in each image.
+        kept = e.relu() - e, f + x.mean((2, 3), keepdim=True), self.depthwise(x).relu()
+        return tuple(-y for y in (*folded, *kept))
+
+
+def test_onnx_folds_what_follows_a_convolution_and_expands_a_small_one_once(tmp_path):
+    path = checked_bundle(Endings(), "onnx", tmp_path, (3, 32, 6, 19)).path("model.onnx")
+    options = onnxruntime.SessionOptions()
+    options.register_custom_ops_library(str(find_library()))
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED
+    options.optimized_model_filepath = str(tmp_path / "loaded.onnx")
+
+    onnxruntime.InferenceSession(path, options)
+
+    kinds = count_nodes(tmp_path / "loaded.onnx")
+    assert (kinds["jlcm.PackedConv"], kinds["com.microsoft.FusedConv"]) == (6, 1)
+    assert [kinds[kind] for kind in ("Add", "Relu", "Clip", "GatherElements")] == [1, 1, 0, 0]

@@ -8,6 +8,7 @@
 typedef struct convolution {
     jlcm_images input;
     jlcm_palette palette;
+    jlcm_ending ending;
     problem windows; /* has a token for each output pixel */
 } convolution;
 
@@ -42,6 +43,22 @@ static float pixel(const jlcm_images *in, size_t token, size_t column) {
                : 0;
 }
 
+static float *random_floats(size_t count) {
+    float *values = allocate(count * sizeof *values);
+    for (size_t i = 0; i < count; i++) {
+        values[i] = (float)random_below(20001) / 10000 - 1;
+    }
+    return values;
+}
+
+static jlcm_ending random_ending(const jlcm_palette *palette) {
+    const size_t biases = random_below(2) * palette->rows;
+    const size_t addends = random_below(2) * palette->output_count;
+    return (jlcm_ending){random_floats(biases),           biases,
+                         random_floats(addends),          addends,
+                         random_below(2) ? 0 : -INFINITY, random_below(3) ? INFINITY : 6};
+}
+
 static convolution make_convolution(size_t most_taps) {
     jlcm_images in = {.images = 1 + random_below(2)};
     in.axes[0] = random_axis(most_taps);
@@ -59,11 +76,7 @@ static convolution make_convolution(size_t most_taps) {
     convolution c = {.windows = make_problem(s)};
 
     in.values_count = in.images * in.channels * in.axes[0].size * in.axes[1].size;
-    float *values = allocate(in.values_count * sizeof *values);
-    for (size_t i = 0; i < in.values_count; i++) {
-        values[i] = (float)random_below(20001) / 10000 - 1;
-    }
-    in.values = values;
+    in.values = random_floats(in.values_count);
     for (size_t i = 0; i < s.tokens * s.columns; i++) {
         ((float *)c.windows.input.values)[i] = pixel(&in, i / s.columns, i % s.columns);
     }
@@ -79,6 +92,7 @@ static convolution make_convolution(size_t most_taps) {
     c.palette = c.windows.palettes[0];
     c.palette.output_count = s.tokens * c.palette.rows;
     c.palette.output = allocate(c.palette.output_count * sizeof(float));
+    c.ending = random_ending(&c.palette);
     return c;
 }
 
@@ -88,7 +102,8 @@ static jlcm_status convolve(const convolution *c, const jlcm_pool *pool, size_t 
     const size_t wanted = jlcm_conv2d_scratch_size(&c->input, pool);
     const size_t size = (wanted < 1 << 22 ? wanted : 0) - lacking;
     memset(c->palette.output, 0xff, c->palette.output_count * sizeof(float));
-    return jlcm_conv2d(&c->input, &c->palette, memset(allocate(size), 0xff, size), size, pool);
+    return jlcm_conv2d(&c->input, &c->palette, &c->ending, memset(allocate(size), 0xff, size), size,
+                       pool);
 }
 
 void conv2d_equals_a_linear_layer_on_its_windows(void) {
@@ -101,8 +116,11 @@ void conv2d_equals_a_linear_layer_on_its_windows(void) {
             REQUIRE(convolve(&c, round % 3 ? NULL : &THREE_THREADS, 0) == JLCM_OK);
             for (size_t k = 0; k < c.palette.output_count; k++) {
                 const size_t token = k / area / rows * area + k % area;
-                const float want =
-                    c.windows.output[token * c.palette.output_stride + k / area % rows];
+                const size_t row = k / area % rows;
+                float want = c.windows.output[token * c.palette.output_stride + row];
+                want += c.ending.bias_count ? c.ending.bias[row] : 0;
+                want += c.ending.addend_count ? c.ending.addend[k] : 0;
+                want = fminf(fmaxf(want, c.ending.low), c.ending.high);
                 REQUIRE(fabsf(c.palette.output[k] - want) <= 1e-6f * largest);
             }
         }
@@ -119,7 +137,10 @@ void conv2d_equals_a_linear_layer_on_its_windows(void) {
 
 void conv2d_refuses_bad_sizes(void) {
     const convolution good = make_convolution(1);
-    REQUIRE_STATUS(c.input.images = 0, JLCM_OK);
+    REQUIRE_STATUS(c.input.images = c.ending.addend_count = 0, JLCM_OK);
+    REQUIRE_STATUS(c.ending.bias_count = c.palette.rows + 1, JLCM_BAD_ENDING_SIZE);
+    REQUIRE_STATUS(c.ending.addend_count = c.palette.output_count + 1, JLCM_BAD_ENDING_SIZE);
+    REQUIRE_STATUS((c.ending.bias = NULL, c.ending.bias_count = c.palette.rows), JLCM_NULL_POINTER);
     REQUIRE_STATUS(c.input.images = SIZE_MAX / 2 + 1, JLCM_BAD_INPUT_SIZE);
     REQUIRE_STATUS(c.input.values_count--, JLCM_BAD_INPUT_SIZE);
     REQUIRE_STATUS(c.input.channels = 0, JLCM_BAD_IMAGE_SHAPE);
@@ -132,7 +153,7 @@ void conv2d_refuses_bad_sizes(void) {
     REQUIRE_STATUS(c.input.values = NULL, JLCM_NULL_POINTER);
     REQUIRE_STATUS(c.palette.output_count--, JLCM_BAD_OUTPUT_SIZE);
     REQUIRE(convolve(&good, NULL, 1) == JLCM_BAD_SCRATCH_SIZE);
-    REQUIRE(jlcm_conv2d(&good.input, NULL, NULL, 0, NULL) == JLCM_NULL_POINTER);
+    REQUIRE(jlcm_conv2d(&good.input, NULL, NULL, NULL, 0, NULL) == JLCM_NULL_POINTER);
 }
 
 /* Wrong shapes over truthful buffer sizes. The guard pages and the sanitizers judge. */

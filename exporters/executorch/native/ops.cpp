@@ -124,7 +124,8 @@ const char *conv2d(Context &context, Stack stack) {
     }
     JLCM_REQUIRE(count(out) == input.images * palette.rows * jlcm_axis_outputs(&input.axes[0]) *
                                    jlcm_axis_outputs(&input.axes[1]));
-    return fault_of(jlcm_conv2d(&input, &palette, temporary<char>(context, size), size, &pool));
+    return fault_of(
+        jlcm_conv2d(&input, &palette, nullptr, temporary<char>(context, size), size, &pool));
 }
 
 // (ids?, indices, codebook, columns, group_rows, out): codewords of those rows, or of all

@@ -132,6 +132,24 @@ OrtStatus *jlcm_conv2d_create(const OrtApi *api, const OrtKernelInfo *info, size
     return status;
 }
 
+static float read_number(call *c, size_t index) {
+    const tensor x = jlcm_read_input(c, index);
+    const bool single = jlcm_require(c, x.count == 1, "jlcm: a limit must be one number");
+    return single && !c->status ? *(const float *)x.data : 0;
+}
+
+/* A bias or an addend. The number 0 stands for none. */
+static tensor read_term(call *c, size_t index) {
+    const tensor x = jlcm_read_input(c, index);
+    return x.count == 1 && !c->status && *(const float *)x.data == 0 ? (tensor){0} : x;
+}
+
+static jlcm_ending read_ending(call *c) {
+    const tensor bias = read_term(c, INPUT_BIAS), addend = read_term(c, INPUT_ADDEND);
+    const float low = read_number(c, INPUT_LOW), high = read_number(c, INPUT_HIGH);
+    return (jlcm_ending){bias.data, bias.count, addend.data, addend.count, low, high};
+}
+
 OrtStatus *jlcm_conv2d_compute(void *kernel, OrtKernelContext *context) {
     const layer *self = kernel;
     call c = {&self->base, context, NULL};
@@ -160,9 +178,11 @@ OrtStatus *jlcm_conv2d_compute(void *kernel, OrtKernelContext *context) {
     const size_t scratch_size = jlcm_conv2d_scratch_size(&input, &pool);
     jlcm_require(&c, scratch_size > 0, jlcm_status_message(JLCM_BAD_IMAGE_SHAPE));
     const jlcm_palette palette = read_palette(&c, self, 0, y, 1, pixels);
+    const jlcm_ending ending = read_ending(&c);
     void *scratch = malloc(scratch_size);
     if (jlcm_require(&c, scratch, "jlcm: out of memory")) {
-        const jlcm_status result = jlcm_conv2d(&input, &palette, scratch, scratch_size, &pool);
+        const jlcm_status result =
+            jlcm_conv2d(&input, &palette, &ending, scratch, scratch_size, &pool);
         jlcm_require(&c, result == JLCM_OK, jlcm_status_message(result));
     }
     free(scratch);

@@ -8,6 +8,14 @@
 /* A Linear node's inputs: these two, and then the three below for each palette. */
 enum { INPUT_X, INPUT_COLUMN_SCALE, SHARED_INPUTS };
 enum { INPUT_INDICES, INPUT_CODEBOOK, INPUT_ROW_SCALE, PALETTE_INPUTS };
+/* A PackedConv has one palette, and then its ending. */
+enum {
+    INPUT_BIAS = SHARED_INPUTS + PALETTE_INPUTS,
+    INPUT_ADDEND,
+    INPUT_LOW,
+    INPUT_HIGH,
+    CONV_INPUTS
+};
 
 enum { MAX_RANK = 8, MAX_INPUTS = SHARED_INPUTS + JLCM_MAX_PALETTES * PALETTE_INPUTS };
 

@@ -92,6 +92,8 @@ static OrtStatus *create(const OrtCustomOp *op, const OrtApi *api, const OrtKern
 
 static const int LINEAR_TYPES[] = {ORT_FLOAT, ORT_FLOAT16, PALETTE_TYPES, PALETTE_TYPES,
                                    PALETTE_TYPES};
+static const int CONV_TYPES[] = {ORT_FLOAT, ORT_FLOAT16, PALETTE_TYPES, ORT_FLOAT,
+                                 ORT_FLOAT, ORT_FLOAT,   ORT_FLOAT};
 
 #define ATTENTION(name, inputs, outputs, cache, create)                                            \
     {CALLBACKS(jlcm_attention_compute),                                                            \
@@ -115,7 +117,7 @@ static const custom_op OPERATORS[] = {
     LINEAR(1),
     LINEAR(2),
     LINEAR(3),
-    {CALLBACKS(jlcm_conv2d_compute), "PackedConv", 5, 1, LINEAR_TYPES, ORT_FLOAT,
+    {CALLBACKS(jlcm_conv2d_compute), "PackedConv", CONV_INPUTS, 1, CONV_TYPES, ORT_FLOAT,
      jlcm_conv2d_create},
 #ifdef JLCM_HAS_STATE
     ATTENTION("Attention", 9, 3, ORT_FLOAT, jlcm_attention_create),

@@ -36,7 +36,7 @@ class Captioner(nn.Module):
     def forward(self, image, words):
         seen = self.vision(image).flatten(2).transpose(1, 2)
         x = self.attention(self.embedding(words), seen, seen)[0]
-        return self.head(x), self.score(x)
+        return self.head(x), self.score(self.embedding(words))
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,6 @@
 """Finding the layers of an exported program that read palettes.
 
-A layer with a `forward` of its own multiplies by the scaled, expanded matrix. Core ML would have
+A layer with a `forward` of its own multiplies by the scaled, expanded matrix. A runtime would have
 to build that matrix, so such a layer is recognised by its weight's value and read packed instead.
 """
 
@@ -50,6 +50,7 @@ class Layer:
     mix: bool = False
     row_order: Tensor | None = None
     geometry: Geometry | None = None
+    home: str | None = None  # What the names of its tensors start with, if it was read expanded.
 
 
 def _arguments(node: Any) -> dict[str, Any]:
@@ -91,10 +92,12 @@ class Constants:
         indices, codebook = self.value(named["indices"]), self.value(named["codebook"])
         return Table(indices, codebook, columns, named["group_rows"])
 
+    def home(self, expand: Node) -> str:
+        return self.paths.get(_arguments(expand)["indices"].name, "").removesuffix("indices")
+
     def palettes(self, expand: Node) -> Iterator[Palette]:
         """The palette that `expand` reads. Whether it mixes is not stored, so both ways."""
-        table = self.table(expand)
-        home = self.paths.get(_arguments(expand)["indices"].name, "").removesuffix("indices")
+        table, home = self.table(expand), self.home(expand)
         tensors = {
             name: self.state[home + name]
             for name in ("indices", "codebook", "row_scale", "column_scale", "row_order")
@@ -148,6 +151,7 @@ def _explain(matrix: Tensor, constants: Constants, expand: Node) -> Layer | None
                     *(table, read.start, read.stop, palette.scale_of_rows()[read]),
                     *(palette.column_scale, palette.layout.mix),
                     row_order=None if order is None else order[start : start + rows],
+                    home=constants.home(expand),
                 )
     return None
 
