@@ -34,9 +34,9 @@ def peaks(bundle: Path) -> Row:
     """Validation fills the context in a fresh process."""
     result = jlcm("validate", bundle, "--json", statuses=(0, 1)).json()
     (peak,) = (check for check in result["checks"] if check["name"] == "peak memory")
-    if failed := [check for check in result["checks"] if not check["ok"] and check is not peak]:
-        raise SystemExit(f"{bundle} is not valid: {failed}")
-    return {"Planned MB": round(peak["limit"] / MB), "Peak MB": round(peak["value"] / MB)}
+    error = max(x["value"] for x in result["checks"] if x["name"] in ("prefill", "cached decoding"))
+    sizes = {"Planned MB": round(peak["limit"] / MB), "Peak MB": round(peak["value"] / MB)}
+    return sizes | {"Error": round(error, 2), "Valid": "yes" if result["ok"] else "no"}
 
 
 def measure(args: argparse.Namespace, model: str, target: str) -> Row:

@@ -107,7 +107,7 @@ class Shelf:
         return self._once(name, partial(python, *command, self.source(), name))
 
     def entrants(self) -> Iterator[Entrant]:
-        int4, xnnpack, first = "genai int4", "XNNPACK 8da4w", ALPHAS[self.model][0]
+        int4, first = "genai int4", ALPHAS[self.model][0]
         if self.model in OTHER_FAMILIES:  # genai cannot run all of our bundles for these.
             yield Entrant(int4, "genai", partial(self.peer, "genai-int4-text"))
             for target, engine in (("onnx", "onnxruntime"), ("executorch", "executorch")):
@@ -131,9 +131,9 @@ class Shelf:
                 yield Entrant(name.replace("-", " "), "genai", partial(self.peer, name), int4)
         for kind in (NEAREST_GGUF[alpha] for alpha in ALPHAS[self.model]):
             yield Entrant(f"llama.cpp {kind}", "llama.cpp", partial(self.peer, kind), int4)
-        yield Entrant(xnnpack, "xnnpack", partial(self.peer, "xnnpack-8da4w"))
+        yield Entrant("XNNPACK 8da4w", "xnnpack", partial(self.peer, "xnnpack-8da4w"), int4)
         ours = partial(self.bundle, first, "executorch")
-        yield Entrant(f"jlcm {first}, ExecuTorch", "executorch", ours, xnnpack)
+        yield Entrant(f"jlcm {first}, executorch", "executorch", ours, int4)
 
 
 def refresh_kernel(folder: Path) -> None:

@@ -67,7 +67,7 @@ def _by_pair(power: Tensor) -> Tensor:
 @torch.no_grad()
 def cache_levels(model: LanguageModel, options: ExportOptions) -> dict[int, Tensor]:
     """For each layer with a cache that needs them, `jlcm_cache.levels`: [3, kv_heads, head_dim]."""
-    if (options.kv_bits or 32) > 8:
+    if options.cache_bits > 8:
         return {}
     config = model.config
     tokens = np.random.default_rng(1).integers(config.vocab_size, size=_RANDOM_TOKENS)

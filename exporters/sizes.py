@@ -13,7 +13,7 @@ def state_bytes(config: DecoderConfig, options: ExportOptions) -> int:
     total = 0
     for state in options.states(config):
         width = state.shape[-1]
-        row = cache_row_bytes(width, options.kv_bits or 32) if state.is_cache else FLOAT * width
+        row = cache_row_bytes(width, options.cache_bits) if state.is_cache else FLOAT * width
         total += state.items // width * row
     return total
 

@@ -7,7 +7,7 @@ import torch
 
 import jlcm
 from jlcm.bundles.chat import open_decoder
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.storage.bundle import Bundle
 from tests.factories import packed_decoder, tokenizer_assets, transformers_model
 

@@ -11,8 +11,7 @@ from jlcm.backends.session import (
     DecoderSession,
     ModuleSession,
 )
-from jlcm.bundles.probes import PROBES, Probes
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import PROBES, Probes, relative_error
 from jlcm.errors import InputError
 from jlcm.storage.bundle import Bundle
 

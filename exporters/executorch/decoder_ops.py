@@ -47,7 +47,7 @@ class DecoderOps(ABC):
     lowering: ClassVar[ModuleType]
 
     def __post_init__(self) -> None:
-        self.bits = self.options.kv_bits or 32
+        self.bits = self.options.cache_bits
         self.shapes = {(x.layer, x.kind): x.shape for x in self.options.states(self.config)}
 
     @abstractmethod

@@ -33,7 +33,7 @@ def footprint(config: DecoderConfig, weight_bytes: int, options: ExportOptions) 
 
 def _portable_scratch(config: DecoderConfig, options: ExportOptions) -> int:
     """Unpacking a slab and attending take turns in the same memory."""
-    copies = 2 if (options.kv_bits or 32) > 8 else 5  # Levels and mixing take their own.
+    copies = 2 if options.cache_bits > 8 else 5  # Levels and mixing take their own.
     floats = 2 * most_scores(config, options) + copies * largest_state(config, options)
     floats = max(3 * SLAB_WEIGHTS, floats)
     slabs = config.parameters // SLAB_WEIGHTS + len(config.linears)

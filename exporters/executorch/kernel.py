@@ -1,4 +1,4 @@
-"""Reading palettes through our operators (native/ops.cpp). stock.py has the first two too."""
+"""Reading palettes through native/ops.cpp. stock.py has `project` and `rows` too."""
 
 from collections.abc import Sequence
 

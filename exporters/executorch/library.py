@@ -23,15 +23,20 @@ NATIVE_DIR = Path(__file__).resolve().parent / "native"
 _SUFFIX = ".dylib" if sys.platform == "darwin" else ".so"
 
 
-def wheel_dir() -> Path:
-    """The installed `executorch` package, found without importing it."""
-    if sys.platform == "win32":
-        raise InputError("jlcm cannot run ExecuTorch on Windows; use WSL, or export with --to onnx")
+def installed_file(*parts: str) -> Path:
+    """A file of the `executorch` package, found without importing it."""
     spec = find_spec("executorch")
     for location in (spec and spec.submodule_search_locations) or []:
-        if (Path(location) / "lib" / f"libexecutorch{_SUFFIX}").exists():
-            return Path(location)
-    raise InputError(f"no ExecuTorch runtime library is installed; run: pip install {REQUIREMENT}")
+        if (path := Path(location, *parts)).exists():
+            return path
+    raise InputError(f"no ExecuTorch with {parts[-1]} is installed; run: pip install {REQUIREMENT}")
+
+
+def wheel_dir() -> Path:
+    """The `executorch` package, which must have its runtime library."""
+    if sys.platform == "win32":
+        raise InputError("jlcm cannot run ExecuTorch on Windows; use WSL, or export with --to onnx")
+    return installed_file("lib", f"libexecutorch{_SUFFIX}").parents[1]
 
 
 def cache_dir() -> Path:

@@ -25,7 +25,7 @@ from ..repacking import repacked
 from ..rewrites import COMMON, without_assertions
 from . import kernel, stock
 from .convolution import convolution
-from .library import wheel_dir
+from .library import installed_file
 from .manifest import FORWARD, Written, tensor_entry
 from .method import Method, out_variant
 from .module_rewrites import REWRITES
@@ -117,7 +117,7 @@ def _supported(node: fx.Node) -> bool:
 
 @cache
 def _stock_operators() -> set[str]:
-    listing = (wheel_dir() / "kernels" / "portable" / "functions.yaml").read_text("utf-8")
+    listing = installed_file("kernels", "portable", "functions.yaml").read_text("utf-8")
     names = [*re.findall(r"^- (?:op|func): ([\w.]+)", listing, re.M), *_OPTIMIZED_ONLY]
     return {f"aten::{name}" for name in names}
 

@@ -28,7 +28,7 @@ def _padded(levels: Tensor) -> Tensor:
 class AttentionNodes:
     def __init__(self, states: States, model: LanguageModel, options: ExportOptions) -> None:
         self.graph, self.states = states.graph, states
-        self.context, self.bits = options.context, options.kv_bits or 32
+        self.context, self.bits = options.context, options.cache_bits
         self._levels = {layer: _padded(x) for layer, x in cache_levels(model, options).items()}
         self._tables: dict[Rope, list[str]] = {}
         self._presents: dict[int, list[str]] = {}

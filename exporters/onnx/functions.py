@@ -82,8 +82,14 @@ def _product(matrix: str, step: str) -> str:
     y = Reshape (by_token, shape)"""
 
 
-def _trellis() -> str:
-    """`jlcm.palette.trellis.decode` of the rows `ids`, as `position`."""
+def _plain(result: str) -> str:
+    return f"""
+    packed = Gather (indices, ids)
+    {result} = jlcm.Unpack (packed, shifts, mask)"""
+
+
+def _trellis(result: str) -> str:
+    """`jlcm.palette.trellis.decode` of the rows `ids`."""
     sums = "".join(
         f"""
     row{n} = jlcm.Above <distance = {tap}> (ids, indices)
@@ -98,7 +104,32 @@ def _trellis() -> str:
     top = jlcm.Unpack (top_row, shifts, one)
     half = Cast <to = 6> (reach)
     high = Mul (top, half)
-    position = Add (low, high)"""
+    {result} = Add (low, high)"""
+
+
+def _rows(name: str, decode: str) -> str:
+    """P[ids], as float32 [len(ids), columns], where `decode` makes their `positions`."""
+    return f"""
+{name} (ids, indices, codebook, columns, bits, group_rows) => (found) {{
+    zero = Constant <value_ints = [0]> ()
+    one = Constant <value_ints = [1]> ()
+    powers = Constant <value_ints = {[1 << bits for bits in (0, *WIDTHS)]}> ()
+    reach = Gather (powers, bits)
+    mask = Sub (reach, one)
+    # Outside any branch: ONNX Runtime 1.25 to 1.27 fail on one that holds a table.
+    table = {_literal(_shifts())}
+    width = Squeeze (bits)
+    square = Gather (table, width)
+    shifts = Slice (square, zero, bits)
+    {decode}
+    groups = Div (ids, group_rows)
+    codewords = Gather (codebook, groups)
+    wide = GatherElements <axis = 1> (codewords, positions)
+    integers = Slice (wide, zero, columns, one)
+    floats = Cast <to = 1> (integers)
+    unit = Constant <value_float = {1 / CODEWORD_ONE}> ()
+    found = Mul (floats, unit)
+}}"""
 
 
 def _mixed(x: str) -> str:
@@ -180,46 +211,20 @@ Above <distance> (ids, indices) => (packed) {
     mask = Unsqueeze (masks, one)
     packed = BitwiseAnd (found, mask)
 }""",
-        # P[ids], as float32 [len(ids), columns]. A trellis shows in a codebook of twice the size.
-        f"""
-Rows (ids, indices, codebook, columns, bits, group_rows) => (found) {{
-    zero = Constant <value_ints = [0]> ()
-    one = Constant <value_ints = [1]> ()
-    powers = Constant <value_ints = {[1 << bits for bits in (0, *WIDTHS)]}> ()
-    reach = Gather (powers, bits)
-    mask = Sub (reach, one)
-    # Outside the branches: ONNX Runtime 1.25 to 1.27 fail on one that holds a table.
-    table = {_literal(_shifts())}
-    width = Squeeze (bits)
-    square = Gather (table, width)
-    shifts = Slice (square, zero, bits)
+        # A trellis shows in a codebook of twice the size.
+        _rows(
+            "Rows",
+            f"""
     entries = Shape <start = 1> (codebook)
     plain = Equal (entries, reach)
     positions = If <
-        then_branch = direct () => (int32[?,?] index) {{
-            packed = Gather (indices, ids)
-            index = jlcm.Unpack (packed, shifts, mask)
-        }},
-        else_branch = trellis () => (int32[?,?] position) {{ {_trellis()} }}
-    > (plain)
-    # A branch hides its result's shape, without which ONNX Runtime does not fold constants.
-    count = Shape (ids)
-    row_bytes = Shape <start = 1> (indices)
-    last_byte = Sub (row_bytes, one)
-    earlier = Div (last_byte, bits)
-    chunks = Add (earlier, one)
-    eight = Constant <value_ints = [8]> ()
-    padded = Mul (chunks, eight)
-    shape = Concat <axis = 0> (count, padded)
-    shaped = Reshape (positions, shape)
-    groups = Div (ids, group_rows)
-    integers = Gather (codebook, groups)
-    floats = Cast <to = 1> (integers)
-    unit = Constant <value_float = {1 / CODEWORD_ONE}> ()
-    codewords = Mul (floats, unit)
-    wide = GatherElements <axis = 1> (codewords, shaped)
-    found = Slice (wide, zero, columns, one)
-}}""",
+        then_branch = direct () => (int32[?,?] index) {{ {_plain("index")} }},
+        else_branch = trellis () => (int32[?,?] position) {{ {_trellis("position")} }}
+    > (plain)""",
+        ),
+        # ONNX Runtime folds these two when it loads, which it does not do past a branch.
+        _rows("PlainRows", _plain("positions")),
+        _rows("TrellisRows", _trellis("positions")),
         # The Hadamard transform of each whole block among the first `columns`.
         f"""
 Mix (x, columns) => (y) {{

@@ -44,7 +44,7 @@ def _scratch(config: DecoderConfig, options: ExportOptions) -> int:
 def _copies_state(config: DecoderConfig, options: ExportOptions) -> bool:
     """Whether any layer needs more than the runtime's own attention, which works in place."""
     short = any(state.rewinds_until < options.context for state in options.states(config))
-    return short or (options.kv_bits or 32) < 32 or bool(config.last_readers)
+    return short or options.cache_bits < 32 or bool(config.last_readers)
 
 
 def footprint(config: DecoderConfig, weight_bytes: int, options: ExportOptions) -> Footprint:

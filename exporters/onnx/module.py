@@ -74,10 +74,12 @@ def _rows(ids: Tensor, indices: Tensor, codebook: Tensor, columns: int, group_ro
 
 
 def _expand(indices: Tensor, codebook: Tensor, columns: int, group_rows: int) -> Tensor:
-    if len(indices) * columns <= MOST_KEPT_EXPANDED:  # The runtime folds this when it loads.
-        return _rows(torch.arange(len(indices)), indices, codebook, columns, group_rows)
-    sizes = _sizes(Table(indices, codebook, columns, group_rows))
-    return _call("Expand", [indices, codebook], sizes, (indices.shape[0], columns))
+    table = Table(indices, codebook, columns, group_rows)
+    name, inputs = "Expand", [indices, codebook]
+    if table.rows * columns <= MOST_KEPT_EXPANDED:
+        name = "TrellisRows" if table.trellis else "PlainRows"
+        inputs.insert(0, torch.arange(table.rows))
+    return _call(name, inputs, _sizes(table), (table.rows, columns))
 
 
 def _conv3d(x: Tensor, weight: Tensor, bias: Tensor | None = None, *settings: Any) -> Any:
@@ -227,7 +229,7 @@ def export_module(program: ExportedProgram, names: list[str], folder: Path) -> E
     for node in with_subgraphs(source.node):
         # They hold stack traces, with the exporting machine's paths.
         del node.metadata_props[:]
-        if node.domain == DOMAIN and node.op_type in ("Rows", "Expand"):
+        if node.domain == DOMAIN and node.op_type.endswith(("Rows", "Expand")):
             sizes = {attribute.name: attribute.i for attribute in node.attribute}
             node.input.extend(graph.constant([sizes[size]]) for size in _SIZES)
             del node.attribute[:]

@@ -3,13 +3,6 @@
 MODEL, DATA = "model.onnx", "model.onnx.data"
 INPUT_IDS, ATTENTION_MASK = "input_ids", "attention_mask"
 LOGITS, LOGITS_TO_KEEP = "logits", "logits_to_keep"
-# `%d` is the layer. onnxruntime-genai spells its patterns this way too.
-CACHE_NAMES = {
-    "past_key": "past_key_values.%d.key",
-    "past_value": "past_key_values.%d.value",
-    "present_key": "present.%d.key",
-    "present_value": "present.%d.value",
-}
 STATE_PARTS = {
     "keys": "key",
     "values": "value",
@@ -17,3 +10,16 @@ STATE_PARTS = {
     "recurrent": "recurrent_state",
 }
 CACHE_TYPES = {32: "float32", 16: "int8", 8: "int8", 4: "int8"}
+
+
+def state_name(time: str, layer: int | str, part: str) -> str:
+    """`time` is "past" or "present"."""
+    return f"{'past_key_values' if time == 'past' else time}.{layer}.{part}"
+
+
+# `%d` is the layer. onnxruntime-genai spells its patterns this way too.
+CACHE_NAMES = {
+    f"{time}_{part}": state_name(time, "%d", part)
+    for time in ("past", "present")
+    for part in ("key", "value")
+}

@@ -10,7 +10,7 @@ from jlcm.decoder.state import Kind, State
 from jlcm.kernels import cache_row_bytes, cache_width
 
 from .graph import Graph, typed
-from .names import ATTENTION_MASK, CACHE_NAMES, CACHE_TYPES, INPUT_IDS, STATE_PARTS
+from .names import ATTENTION_MASK, CACHE_NAMES, CACHE_TYPES, INPUT_IDS, STATE_PARTS, state_name
 
 
 class States:
@@ -37,7 +37,7 @@ class States:
 
     def _form(self, state: State) -> tuple[str, list[int]]:
         """Its type and its shape. A narrow cache is bytes, with each row's scale among them."""
-        bits = self.options.kv_bits or 32
+        bits = self.options.cache_bits
         if not state.is_cache:
             return "float32", [1, *state.shape]
         heads, slots, head_dim = state.shape
@@ -49,16 +49,13 @@ class States:
         state = self._states[layer, kind]
         dtype, shape = self._form(state)
         names = []
-        for time, prefix, values in (
-            ("past", "past_key_values", self.past),
-            ("present", "present", self.present),
-        ):
+        for time, values in (("past", self.past), ("present", self.present)):
             axes: list[int | str] = ["batch_size", *shape[1:]]
             if state.is_cache:  # Lengths that may differ need names that do.
                 axes[2] = f"{time}_sequence_length" + f"_{shape[2]}" * (
                     shape[2] < self.options.context
                 )
-            names.append(f"{prefix}.{state.layer}.{STATE_PARTS[kind]}")
+            names.append(state_name(time, state.layer, STATE_PARTS[kind]))
             values.append(typed(names[-1], dtype, axes))
         entry = {"input": names[0], "output": names[1], "kind": kind, "type": dtype, "shape": shape}
         self.entries.append(entry)

@@ -37,6 +37,11 @@ class ExportOptions:
     ios: int = 18
 
     @property
+    def cache_bits(self) -> int:
+        """In a target that runs our kernel, whose default is float32."""
+        return self.kv_bits or 32
+
+    @property
     def prefill_chunk(self) -> int:
         """The most tokens fed at once. It bounds the activations."""
         return min(PREFILL_CHUNK, self.context)

@@ -19,7 +19,7 @@ from jlcm.bundles.axes import BATCH, FreeAxis, doubtful_sizes, free_axes, resize
 from jlcm.bundles.flat import Flat, as_exported
 from jlcm.bundles.module_probes import example_probes, other_probes
 from jlcm.bundles.probes import PROBES
-from jlcm.bundles.validation import require_working
+from jlcm.bundles.trial import require_working
 from jlcm.errors import InputError, cause_of
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.folder import MODULE

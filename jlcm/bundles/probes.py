@@ -74,3 +74,24 @@ def replay(session: DecoderSession, tokens: list[int], outputs: int) -> list[np.
     session.rewind()
     logits = [session.feed(tokens[:prefill])[0]]
     return logits + [session.feed([token])[0] for token in tokens[prefill:]]
+
+
+def relative_error(
+    found: np.ndarray, expected: np.ndarray, logits: bool = False, least_size: float = 0.0
+) -> float:
+    """‖found − expected‖ / ‖expected‖. Logits are centred first: softmax ignores their mean.
+
+    Entries count as at least `least_size` on average, for a lone score that happens to be near 0.
+    """
+    if found.size != expected.size:
+        return float("inf")
+    wide = np.result_type(found, expected, np.float64)
+    found, expected = found.astype(wide).ravel(), expected.astype(wide).ravel()
+    masked = np.isinf(expected) & (found == expected)
+    found, expected = found[~masked], expected[~masked]
+    if not (np.isfinite(found).all() and np.isfinite(expected).all()):
+        return float("inf")  # Never NaN, which `max` can overlook.
+    if logits:
+        found, expected = found - found.mean(), expected - expected.mean()
+    size = max(float(np.linalg.norm(expected)), least_size * expected.size**0.5, 1e-30)
+    return float(np.linalg.norm(found - expected) / size)

@@ -19,9 +19,7 @@ _SAMPLED_ROWS = 16
 
 def gguf_family(header: Header) -> tuple[Family, Gguf]:
     architecture = header.metadata.get("general.architecture")
-    known = {
-        name: (x, x.gguf) for x in families().values() if x.gguf for name in x.gguf.architectures
-    }
+    known = {x.gguf.architecture: (x, x.gguf) for x in families().values() if x.gguf}
     if header.metadata.get("general.type") == "adapter":
         raise InputError(
             f"{header.path} is a LoRA adapter, not a whole model; merge it into its base with "

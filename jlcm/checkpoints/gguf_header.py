@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jlcm.checkpoints.files import GGUF_PART, gguf_parts
+from jlcm.checkpoints.gguf_names import GGUF_PART, gguf_parts
 from jlcm.errors import InputError
 from jlcm.text import read_bytes
 

@@ -18,13 +18,12 @@ from jlcm.checkpoints.files import (
     SENTENCE_MODULES,
     TOKENIZER_FILES,
     VOCABULARY_FILES,
-    gguf_files,
-    gguf_parts,
     shard_names,
     weight_entries,
 )
 from jlcm.checkpoints.foreign import refuse_foreign_files
 from jlcm.checkpoints.gguf_header import TruncatedError
+from jlcm.checkpoints.gguf_names import gguf_files, gguf_parts
 from jlcm.checkpoints.quantized import HEADER_BYTES, SETTINGS_FILES, check_quantization
 from jlcm.checkpoints.repository import NotFoundError, Repository, cached
 from jlcm.errors import InputError

@@ -13,7 +13,6 @@ from jlcm.checkpoints.files import (
     ADAPTER_CONFIG,
     MAX_CONFIG_BYTES,
     VOCABULARY_FILES,
-    gguf_files,
     names_in,
     shard_names,
     weight_entries,
@@ -21,6 +20,7 @@ from jlcm.checkpoints.files import (
 from jlcm.checkpoints.foreign import refuse_foreign_config, refuse_foreign_files
 from jlcm.checkpoints.gguf_config import gguf_config
 from jlcm.checkpoints.gguf_header import is_gguf, read_header
+from jlcm.checkpoints.gguf_names import gguf_files
 from jlcm.checkpoints.quantized import HEADER_BYTES, check_quantization
 from jlcm.decoder.reading.quantization import CONFIG_KEYS
 from jlcm.errors import InputError

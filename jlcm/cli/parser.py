@@ -106,8 +106,13 @@ def _compress(command: argparse.ArgumentParser) -> None:
     _add_target_options(command)
     add("--skip", action="append", default=[], metavar="PATTERN", help="leave layers dense")
     add("--pin", action="append", default=[], type=_pin, metavar="PATTERN=BITS", help="set widths")
-    add("--compute", choices=["cpu", "cuda", "mps"], default="cpu", help="where the work is done")
-    seeded = "for self-written text, the survey and distillation; clustering's seed is fixed"
+    add(
+        "--compute",
+        choices=["cpu", "cuda", "mps"],
+        default="cpu",
+        help="where the work is done (default: cpu)",
+    )
+    seeded = f"for self-written text, the survey and distillation, not clustering (default: {SEED})"
     add("--seed", type=int, default=SEED, metavar="N", help=seeded)
     _add_method(command)
 

@@ -22,7 +22,7 @@ class State:
     layer: int
     kind: Kind
     shape: tuple[int, ...]
-    rewinds_until: int  # The position after which it starts to overwrite its past.
+    rewinds_until: int  # The last position from which it can go back to an earlier one.
 
     @property
     def is_cache(self) -> bool:

@@ -43,7 +43,8 @@ _UNWANTED = re.compile(r"auto_map|custom_pipelines|.*_implementation.*|.*(_path|
 def _cleaned(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
-    return {k: _cleaned(x) for k, x in value.items() if not _UNWANTED.fullmatch(k)}
+    kept = {key: x for key, x in value.items() if not _UNWANTED.fullmatch(key)}
+    return {key: x if key == "label2id" else _cleaned(x) for key, x in kept.items()}
 
 
 def _class_of(raw: dict[str, Any]) -> Any:

@@ -188,7 +188,7 @@ def head_assets(folder: Path) -> dict[str, bytes]:
 def _step(folder: Path, entry: Mapping[str, Any]) -> dict[str, Any]:
     kind, path = str(entry.get("type")), str(entry.get("path") or "")
     kind = kind.rpartition(".")[2] if kind.startswith("sentence_transformers.") else kind
-    if kind == "Transformer" and not path:
+    if not path and kind not in ("Pooling", *_LAYERS):  # The encoder, of whatever kind.
         return {"type": kind}
     if not stays_inside(path):
         raise InputError(

@@ -10,7 +10,7 @@ from jlcm.checkpoints.files import VOCABULARY_FILES
 from jlcm.errors import InputError
 from jlcm.networks.processors import Inputs, load_processor
 from jlcm.text import read_documents, without_surrogates
-from jlcm.text.documents import file_records
+from jlcm.text.documents import JSON_SUFFIXES, file_records
 
 Sample = tuple[str, ...]  # One text, or a pair.
 
@@ -84,19 +84,20 @@ def encode(tokenizer: Any, samples: Sequence[Sample], longest: int, fill: int = 
 
 def read_samples(path: Path) -> list[Sample]:
     """A sample for each line or record. A tab, or the two fields of a pair, make it a pair."""
-    pairs = [_pair(record) for _, record in file_records(path)] if _may_pair(path) else []
-    if pairs and all(pairs):
-        return pairs
+    may_pair = path.suffix.lower() in (*JSON_SUFFIXES, ".parquet")
+    found = [(place, x, _pair(x)) for place, x in file_records(path)] if may_pair else []
+    if found and all(pair for *_, pair in found):
+        return [pair for *_, pair in found]
+    # A "text" stands alone where other records have no second part.
+    if any(pair and "text" not in record for _, record, pair in found):
+        lacking = next(place for place, _, pair in found if not pair)
+        raise InputError(f"{lacking}, is no pair of texts, as others are; mend or remove it")
     return [
         tuple(line.split("\t")) if line.strip().count("\t") == 1 else (line,)
         for item in read_documents(path)
         for text in ([item] if isinstance(item, str) else [m["content"] for m in item])
         for line in map(str.strip, text.splitlines())
     ]
-
-
-def _may_pair(path: Path) -> bool:
-    return path.suffix.lower() in (".json", ".jsonl", ".ndjson", ".parquet")
 
 
 def _pair(record: Any) -> Sample:

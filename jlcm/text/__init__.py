@@ -1,4 +1,4 @@
-"""Text, JSON and data sets, however they were saved. Every reader in jlcm decodes through here."""
+"""A user's text, JSON and data sets, however they were saved."""
 
 from jlcm.text.documents import read_documents
 from jlcm.text.files import read_bytes, read_text, without_surrogates

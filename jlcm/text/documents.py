@@ -12,7 +12,7 @@ from jlcm.text.layouts import Document, DocumentReader, has_layout
 from jlcm.text.messages import is_conversation
 from jlcm.text.tables import csv_rows, parquet_rows
 
-_JSON_SUFFIXES, _CSV_SUFFIXES = (".json", ".jsonl", ".ndjson"), (".csv", ".tsv")
+JSON_SUFFIXES, _CSV_SUFFIXES = (".json", ".jsonl", ".ndjson"), (".csv", ".tsv")
 _JSON_START = re.compile(r'\s*(\[\s*){0,2}\{\s*"')
 
 
@@ -22,7 +22,7 @@ def file_records(path: Path) -> Iterable[tuple[str, Any]]:
     if data.startswith(PARQUET):
         return parquet_rows(data, path)
     text = text_in(data, path)
-    if suffix in _JSON_SUFFIXES or _starts_with_record(text, path):
+    if suffix in JSON_SUFFIXES or _starts_with_record(text, path):
         return json_records(text, path, is_conversation)
     if suffix in _CSV_SUFFIXES:
         if (rows := csv_rows(text, path, has_layout)) is not None:

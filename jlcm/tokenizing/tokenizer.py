@@ -170,11 +170,10 @@ class Tokenizer:
     def encode_chat(
         self,
         messages: Sequence[Message],
-        answer: bool = True,
         date: datetime | None = None,
         variables: Mapping[str, Any] | None = None,
     ) -> list[int]:
-        return self.encode_rendered(self.render_chat(messages, answer, date, variables))
+        return self.encode_rendered(self.render_chat(messages, True, date, variables))
 
     def render_document(self, messages: Sequence[Message]) -> str:
         """A finished conversation, the same on any day."""

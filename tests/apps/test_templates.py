@@ -58,6 +58,7 @@ missing is undefined, missing | length, missing | default('d')
 tool.get('x'), tool.get('x', 1), tool.keys() | list, tool['a'].b.1
 tool.a.b[-1], tool.a.b[9] | string
 tool.name[::-1], tool.name[1:], tool.name[2], tool.a.b[3:0:-2], tool.a.b[-9:2], tool.name | length
+2 * 'ab', 2 * [n], tool | tojson(false, 2)
 tool | tojson, tool | tojson(indent=2), tool | tojson(ensure_ascii=true, separators=(',', ':'))
 tool | string, "it's", '"\'\t\u3000', true | string | lower, none | string, (tool.name | e) ~ ''
 messages | map(attribute='role') | map('upper') | join(', '), messages | join(attribute='role')

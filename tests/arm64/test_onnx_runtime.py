@@ -17,7 +17,7 @@ import jlcm
 import jlcm_exporters.onnx
 from jlcm import kernels
 from jlcm.backends.session import ROUNDED_TOLERANCE
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.storage.bundle import Bundle
 from tests.tools import need
 

@@ -13,7 +13,7 @@ import jlcm
 from jlcm.backends.registry import installed_backend
 from jlcm.bundles.axes import free_axes
 from jlcm.bundles.flat import Flat
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.errors import JlcmWarning
 from jlcm.storage.bundle import Bundle
 from tests.factories import packed_module

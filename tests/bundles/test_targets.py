@@ -11,8 +11,7 @@ import torch
 import jlcm
 from jlcm.bundles import worker
 from jlcm.bundles.chat import open_decoder
-from jlcm.bundles.probes import PROBES, Probes
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import PROBES, Probes, relative_error
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.manifest import BUNDLE, write_manifest
 from jlcm.tokenizing.tokenizer import Tokenizer

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from jlcm.checkpoints.address import Address, parse_address
-from jlcm.checkpoints.files import gguf_files
+from jlcm.checkpoints.gguf_names import gguf_files
 from jlcm.errors import InputError
 
 PAGE = "https://huggingface.co/us/m"

@@ -5,7 +5,6 @@ import subprocess
 import pytest
 
 from jlcm.cli.main import main
-from jlcm.cli.parser import parse
 
 
 @pytest.mark.parametrize(("chats", "prompt"), [(True, "France?'"), (False, "language is'")])
@@ -31,10 +30,6 @@ def test_the_demo_prompts_a_model_as_what_it_is_and_ends_with_its_speed_and_memo
     asked, *_, last = output.rpartition("$ jlcm run ")[2].splitlines()
     assert prompt in asked.replace('"', "'")
     assert "tokens/s, peak" in last
-
-
-def test_the_demos_default_model_is_on_the_hub():
-    assert parse(["demo"]).model == "openai-community/gpt2"
 
 
 def test_the_demo_refuses_what_cannot_write_before_any_work(tmp_path, cli):

@@ -1,5 +1,7 @@
 """What the tests of every back end need."""
 
+from jlcm.backends.contract import ExportOptions
+from jlcm.bundles.exporting import export_bundle
 from jlcm.bundles.validation import validate_bundle
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.decoder.layers import Attention
@@ -7,6 +9,11 @@ from jlcm.palette.palette import Palette
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.folder import record_of, remember
 from jlcm.storage.manifest import BUNDLE, write_manifest
+
+
+def exported(target, model, folder, example=None, **options):
+    export_bundle(model, target, folder, ExportOptions(**options), example)
+    return Bundle.open(folder)
 
 
 def with_weights(model, changed):

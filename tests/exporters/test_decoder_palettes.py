@@ -9,7 +9,7 @@ import torch
 from jlcm.backends.contract import ExportOptions
 from jlcm.backends.registry import find_backend
 from jlcm.bundles.exporting import export_bundle
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.storage.bundle import Bundle
 from tests.factories import RANGES, packed_decoder
 

@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from jlcm.backends.contract import ExportOptions
 from jlcm.backends.registry import find_backend
-from jlcm.bundles.exporting import export_bundle
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.errors import InputError
-from jlcm.storage.bundle import Bundle
-from tests.exporters.support import with_dense, with_usual_scores
+from tests.exporters.support import exported, with_dense, with_usual_scores
 from tests.factories import packed_decoder, transformers_twin
 from tests.families import CASES
 
@@ -23,8 +20,7 @@ TOKENS, OTHERS = np.random.default_rng(0).integers(2, 320, (2, CONTEXT)).tolist(
 
 
 def export(model, target, folder, **options):
-    export_bundle(model, target, folder, ExportOptions(CONTEXT, **options))
-    return Bundle.open(folder)
+    return exported(target, model, folder, context=CONTEXT, **options)
 
 
 def logits_of(twin, tokens):

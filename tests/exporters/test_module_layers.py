@@ -7,7 +7,7 @@ from torch.nn import functional
 
 import jlcm
 from jlcm.backends.registry import installed_backend
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.storage.bundle import Bundle
 from tests.factories import packed_module
 

@@ -10,7 +10,7 @@ from torch.nn import functional
 from jlcm.backends.contract import ExportOptions
 from jlcm.backends.registry import find_backend
 from jlcm.bundles.exporting import export_bundle
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.palette.layers import install, to_matrix
 from jlcm.palette.layout import TRELLIS_WIDTHS, Layout
 from jlcm.storage.bundle import Bundle

@@ -1,6 +1,7 @@
 """Which checkpoints run in one pass, and what their own processors make of calibration files."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from PIL import Image
 
 import jlcm
 from jlcm.networks.architectures import family_of
+from jlcm.networks.texts import read_samples
 from jlcm.workflows.networks import open_network
 from tests.modules import hugging_face, write_vocabulary
 
@@ -113,3 +115,15 @@ def test_a_speech_model_is_calibrated_on_recordings_at_its_own_rate(cli, tmp_pat
     (sounds / "cut.wav").write_bytes(b"RIFF")
     with pytest.raises(jlcm.InputError, match=r"cut\.wav cannot be read as audio"):
         list(open_network(tmp_path / "m", None, None).batches(sounds))
+
+
+def test_the_record_that_lacks_half_of_its_pair_is_named(tmp_path):
+    def read(first):
+        records = [{first: "the ferry", "passage": "leaves"}, {first: "late", "passage": None}]
+        (tmp_path / "pairs.jsonl").write_text("\n".join(map(json.dumps, records)))
+        return read_samples(tmp_path / "pairs.jsonl")
+
+    with pytest.raises(jlcm.InputError, match="line 2, is no pair"):
+        read("query")
+    with warnings.catch_warnings(action="ignore"):
+        assert read("text") == [("the ferry",), ("late",)]

@@ -39,3 +39,10 @@ def test_an_index_cannot_name_a_file_outside_its_folder(shard, tmp_path):
     shard.rename(tmp_path / "moved.safetensors")
     with pytest.raises(InputError, match="outside its folder"):
         load_pretrained(shard.parent, read_assets(shard.parent, read_config(shard.parent)))
+
+
+def test_paths_are_left_out_of_a_config_and_labels_like_them_are_kept(shard):
+    labels = {"forest_path": 0, "nail_file": 1}
+    raw = read_config(shard.parent) | {"label2id": labels, "cache_dir": "/home/me"}
+    kept = json.loads(read_assets(shard.parent, raw)["config.json"])
+    assert kept["label2id"] == labels and "cache_dir" not in kept

@@ -88,3 +88,11 @@ def test_a_step_that_cannot_be_built_is_refused_and_never_dropped(tmp_path, step
     write(tmp_path, **steps)
     with pytest.raises(jlcm.InputError, match=cause):
         open_network(tmp_path, None, None)
+
+
+def test_another_kind_of_encoder_is_refused_as_such(tmp_path):
+    write(tmp_path, Pooling={"pooling_mode": "cls"})
+    listing = tmp_path / "modules.json"
+    listing.write_text(listing.read_text().replace(".Transformer", ".MLMTransformer"))
+    with pytest.raises(jlcm.InputError, match="lists MLMTransformer, Pooling"):
+        open_network(tmp_path, None, None)

@@ -9,8 +9,7 @@ from PIL import Image
 
 import jlcm
 from jlcm.backends.registry import installed_backend
-from jlcm.bundles.probes import PROBES, Probes
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import PROBES, Probes, relative_error
 from jlcm.evaluation.images import read_labels
 from jlcm.storage.bundle import Bundle
 from jlcm.storage.folder import tensor_bytes_of

@@ -154,7 +154,7 @@ FAMILIES = [
         DEFAULTS | _GEMMA2,
         _read_gemma2,
         _origins,
-        Gguf(("gemma2",), _from_gguf, _gguf_origins),
+        Gguf("gemma2", _from_gguf, _gguf_origins),
     ),
     Family(
         "gemma3_text",
@@ -162,7 +162,7 @@ FAMILIES = [
         DEFAULTS | _GEMMA3,
         _read_gemma3,
         _origins,
-        Gguf(("gemma3",), _from_gguf, _gguf_origins),
+        Gguf("gemma3", _from_gguf, _gguf_origins),
         inside=("gemma3",),
     ),
 ]

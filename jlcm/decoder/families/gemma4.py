@@ -166,7 +166,7 @@ FAMILIES = [
         _DEFAULTS,
         _read,
         _origins,
-        Gguf(("gemma4",), _from_gguf, _gguf_origins),
+        Gguf("gemma4", _from_gguf, _gguf_origins),
         inside=("gemma4",),
     )
 ]

@@ -104,7 +104,7 @@ FAMILIES = [
         _DEFAULTS,
         _read,
         _origins,
-        Gguf(("gpt2",), _from_gguf, _gguf_origins),
+        Gguf("gpt2", _from_gguf, _gguf_origins),
         _SPELLINGS,
     )
 ]

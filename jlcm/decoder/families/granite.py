@@ -30,5 +30,5 @@ def _from_gguf(metadata: gguf.Metadata, raw: dict[str, Any]) -> dict[str, Any]:
     return {"attention_multiplier": raw["head_dim"] ** -0.5} | gguf.llama_like(metadata, raw)
 
 
-_GGUF = Gguf(("granite",), _from_gguf, gguf.llama_tensors)
+_GGUF = Gguf("granite", _from_gguf, gguf.llama_tensors)
 FAMILIES = [Family("granite", "Granite", usual.DEFAULTS, _read, _origins, _GGUF)]

@@ -107,7 +107,7 @@ FAMILIES = [
         _DEFAULTS,
         _read,
         _origins,
-        Gguf(("lfm2",), _from_gguf, _gguf_origins),
+        Gguf("lfm2", _from_gguf, _gguf_origins),
         spellings={"rms_norm_eps": "norm_eps"},
         inside=("lfm2_vl",),
     )

@@ -48,5 +48,5 @@ def _from_gguf(metadata: gguf.Metadata, raw: dict[str, Any]) -> dict[str, Any]:
     return raw | {"sliding_window": metadata.take("attention.sliding_window") or None}
 
 
-_GGUF = Gguf(("mistral3",), _from_gguf, gguf.llama_tensors)
+_GGUF = Gguf("mistral3", _from_gguf, gguf.llama_tensors)
 FAMILIES = [Family("ministral3", "Ministral3", _DEFAULTS, _read, gguf=_GGUF, inside=("mistral3",))]

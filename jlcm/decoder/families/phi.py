@@ -56,5 +56,5 @@ def _gguf_origins(origins: Origins, config: DecoderConfig, keys: Keys) -> None:
 
 
 FAMILIES = [
-    Family("phi3", "Phi3", _DEFAULTS, _read, _origins, Gguf(("phi3",), _from_gguf, _gguf_origins))
+    Family("phi3", "Phi3", _DEFAULTS, _read, _origins, Gguf("phi3", _from_gguf, _gguf_origins))
 ]

@@ -121,7 +121,7 @@ FAMILIES = [
         _DEFAULTS,
         _read,
         _origins,
-        Gguf(("qwen35",), _from_gguf, _gguf_origins),
+        Gguf("qwen35", _from_gguf, _gguf_origins),
         inside=("qwen3_5",),
     )
 ]

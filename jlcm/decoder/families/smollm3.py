@@ -43,5 +43,5 @@ def _from_gguf(metadata: gguf.Metadata, raw: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_GGUF = Gguf(("smollm3",), _from_gguf, gguf.llama_tensors)
+_GGUF = Gguf("smollm3", _from_gguf, gguf.llama_tensors)
 FAMILIES = [Family("smollm3", "SmolLM3", _DEFAULTS, _read, gguf=_GGUF)]

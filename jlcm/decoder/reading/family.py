@@ -18,9 +18,9 @@ def _as_they_are(origins: Origins, config: DecoderConfig, keys: Keys) -> None:
 class Gguf:
     """llama.cpp's spelling of a family."""
 
-    architectures: tuple[str, ...]
+    architecture: str
     # The config that a file stands for, from the part that is the same for every family.
-    config: Callable[[Metadata, dict[str, Any]], dict[str, Any]] = lambda metadata, raw: raw
+    config: Callable[[Metadata, dict[str, Any]], dict[str, Any]]
     # From the family's own tensors to the file's, but for the names that `usual_names` changes.
     origins: Callable[[Origins, DecoderConfig, Keys], None] = _as_they_are
 
@@ -36,8 +36,8 @@ class Family:
     spellings: Mapping[str, str] = field(default_factory=dict)  # Its own names for usual keys.
     # Multimodal models that hold it as their `text_config`, and run it unchanged on text.
     inside: tuple[str, ...] = ()
-    # For such a family, programs and stored models rely on what jlcm 0.1 did: unknown keys are
-    # passed over, and a model in memory is a language model, where others' are modules.
+    # Programs and stored models rely on two things for such a family: unknown keys are passed
+    # over, and a model in memory is a language model, where others' are modules.
     first_release: bool = False
 
     def keys(self, raw: Mapping[str, Any]) -> Keys:

@@ -32,7 +32,9 @@ std::string ChatFormat::render(const Value &variables, int64_t now) const {
     if (!takes_system_ && messages.size() > 1 && messages[0]["role"] == "system") {
         const auto both = messages[0]["content"].text() + "\n\n" + messages[1]["content"].text();
         messages.erase(messages.begin());
-        messages[0] = message(messages[0]["role"], both);
+        Dict first = messages[0].as<Dict>("a dict");
+        put(first, "content", both);
+        messages[0] = first;
     }
     return fill(variables.as<Dict>("a dict"), messages, now);
 }

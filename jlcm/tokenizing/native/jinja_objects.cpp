@@ -252,6 +252,9 @@ Value operate(Text sign, const Value &left, const Value &right) {
     if (sign == "*" && (left.is<std::string>() || left.is<List>())) {
         return repeated(left, right.integer());
     }
+    if (sign == "*" && (right.is<std::string>() || right.is<List>())) {
+        return repeated(right, left.integer());
+    }
     if (sign == "%" && left.is<std::string>()) {
         return filled(left.text(), '%', "sd", right.is<List>() ? right.items() : List{right});
     }

@@ -5,16 +5,13 @@ import warnings
 import numpy as np
 import torch
 
-from jlcm.backends.contract import ExportOptions
-from jlcm.bundles.exporting import export_bundle
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.errors import JlcmWarning
 from jlcm.palette.packing import unpack
-from jlcm.storage.bundle import Bundle
 from jlcm_exporters.coreml import backend
 from jlcm_exporters.coreml.blobs import SPECIFICATION, WEIGHTS
 from jlcm_exporters.coreml.libraries import import_coremltools
-from tests.exporters.support import reseal
+from tests.exporters.support import exported, reseal
 
 ct = import_coremltools()
 CLOSE = 0.02  # What fp16 should manage on these models, well inside validation's limit.
@@ -23,8 +20,7 @@ CLOSE = 0.02  # What fp16 should manage on these models, well inside validation'
 def export(model, folder, example=None, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JlcmWarning)  # The notes are in the manifest too.
-        export_bundle(model, "coreml", folder, ExportOptions(**{"context": 80} | options), example)
-    return Bundle.open(folder)
+        return exported("coreml", model, folder, example, **{"context": 80} | options)
 
 
 def specification(package):

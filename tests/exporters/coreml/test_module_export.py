@@ -5,7 +5,8 @@ import transformers
 from torch import nn
 from torch.nn import functional
 
-from jlcm.bundles.validation import relative_error, validate_bundle
+from jlcm.bundles.probes import relative_error
+from jlcm.bundles.validation import validate_bundle
 from jlcm.errors import InputError
 from jlcm.palette.layers import install, to_matrix, weights_of
 from jlcm.palette.layout import Layout

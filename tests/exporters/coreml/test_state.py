@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from jlcm.backends.contract import ExportOptions
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.decoder import forward
 from jlcm.decoder.state import all_states
 from jlcm.decoder.torch_ops import TorchOps

@@ -1,27 +1,23 @@
 """Exporting bundles, and taking their .pte apart with ExecuTorch's own reader."""
 
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from executorch.exir._serialize import _deserialize_pte_binary, _serialize_pte_binary
 
-from jlcm.backends.contract import ExportOptions
-from jlcm.bundles.exporting import export_bundle
-from jlcm.bundles.validation import relative_error
-from jlcm.storage.bundle import Bundle
+from jlcm.bundles.probes import relative_error
 from jlcm_exporters.executorch import backend
-from tests.exporters.support import reseal
+from tests.exporters.support import exported, reseal
 
 CONTEXT = 90
 TOKENS = np.random.default_rng(0).integers(2, 320, CONTEXT).tolist()
 both_ways = pytest.mark.parametrize("portable", [False, True], ids=["kernel", "portable"])
 
 
-def export(model, folder, example=None, context=CONTEXT, **options):
-    export_bundle(model, "executorch", folder, ExportOptions(context, **options), example)
-    return Bundle.open(folder)
+export = partial(exported, "executorch", context=CONTEXT)
 
 
 @torch.no_grad()

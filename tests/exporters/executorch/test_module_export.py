@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch import nn
 
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.errors import InputError
 from jlcm.palette.layers import install
 from jlcm.palette.layout import Layout

@@ -1,21 +1,19 @@
 """Exporting a bundle, and opening it as someone without jlcm would."""
 
+from functools import partial
+
 import onnx
 import onnxruntime
 import torch
 
-from jlcm.backends.contract import ExportOptions
-from jlcm.bundles.exporting import export_bundle
-from jlcm.storage.bundle import Bundle
 from jlcm_exporters.onnx import backend
+from tests.exporters.support import exported
 
 CONTEXT = 96
 TOKENS = torch.randint(2, 320, (CONTEXT,), generator=torch.Generator().manual_seed(0)).tolist()
 
 
-def export(model, folder, example=None, **options):
-    export_bundle(model, "onnx", folder, ExportOptions(CONTEXT, **options), example)
-    return Bundle.open(folder)
+export = partial(exported, "onnx", context=CONTEXT)
 
 
 def plain_session(model, kernel):

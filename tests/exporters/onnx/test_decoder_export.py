@@ -1,11 +1,14 @@
 import shutil
+import subprocess
 
 import numpy as np
 import onnx
 import pytest
 import torch
 
-from jlcm.bundles.validation import relative_error, validate_bundle
+from jlcm.bundles import trial
+from jlcm.bundles.probes import relative_error
+from jlcm.bundles.validation import validate_bundle
 from jlcm.errors import InputError, JlcmWarning
 from jlcm.palette.palette import Palette
 from jlcm_exporters.onnx import backend, library
@@ -135,3 +138,14 @@ def test_without_the_library_a_session_warns_and_still_runs(model, bundle, monke
         backend.ops_library()
     with pytest.warns(JlcmWarning, match="slow path.*install a C compiler"):
         assert error_of(bundle, model, portable=False) < 1e-5
+
+
+def test_a_fallbacks_peak_does_not_stand_in_for_a_run_that_crashed(bundle, monkeypatch):
+    def run(bundle, probes, modes, fill):
+        if fill:
+            raise subprocess.CalledProcessError(-9, [], stderr="")
+        return trial.run_worker(bundle, probes, modes, fill)
+
+    monkeypatch.setattr("jlcm.bundles.validation.run_worker", run)
+    validation = validate_bundle(bundle)
+    assert validation.runs[0]["peak_bytes"] and validation.peak_bytes is None and not validation

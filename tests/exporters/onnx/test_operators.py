@@ -6,7 +6,7 @@ import pytest
 import torch
 from onnx import numpy_helper
 
-from jlcm.bundles.validation import relative_error
+from jlcm.bundles.probes import relative_error
 from jlcm.palette.layout import TRELLIS_WIDTHS, WIDTHS, Layout
 from jlcm_exporters.onnx.functions import linear_attributes
 from jlcm_exporters.onnx.graph import Graph, typed
