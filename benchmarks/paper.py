@@ -34,6 +34,10 @@ PAPER_ABLATION = {"ResNet-18": (20.6, 22.1, 20.3, 41.8), "ViT-B/16": (60.7, 63.9
 
 
 class Experiments(Classifier):
+    def original(self) -> Row:
+        scored = self.photos[1].every(self.args.every)
+        return {"Top-1": scored.top_1(self.model), "Photos": len(scored.labels)}
+
     def clustering(self, clustering: str) -> Row:
         def top_1(layout: str) -> float:
             chosen = {"solver": "init", "clustering": clustering, "layout": layout}
@@ -72,7 +76,8 @@ def main() -> None:
         rows = {f"{name}, {x}": partial(net.clustering, x) for x in CLUSTERINGS}
         publish_matching("clustering", rows, args.only)
         solvers = zip(SOLVERS[1:], PAPER_ABLATION[name], strict=True)
-        rows = {f"{name}, {x}": partial(net.ablation, x, paper) for x, paper in solvers}
+        rows = {f"{name}, original": net.original}
+        rows |= {f"{name}, {x}": partial(net.ablation, x, paper) for x, paper in solvers}
         publish_matching("ablation", rows, args.only)
 
 

@@ -7,6 +7,7 @@ to build that matrix, so such a layer is recognised by its weight's value and re
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -117,10 +118,7 @@ class Constants:
 
 
 def _geometry(named: dict[str, Any], kernel: tuple[int, ...], transposed: bool) -> Geometry:
-    def axes(value: Any) -> tuple[int, ...]:
-        values = tuple(value) if isinstance(value, list | tuple) else (value,)
-        return values * (len(kernel) // len(values))
-
+    axes = partial(ops.each_axis, axes=len(kernel))
     dilation = axes(named["dilation"])
     if isinstance(named["padding"], str):
         same = named["padding"] == "same"

@@ -43,8 +43,8 @@ def repacked(program: ExportedProgram) -> ExportedProgram:
 def _has_operator(layer: Layer, constants: Constants) -> bool:
     if layer.home is None or layer.row_scale is None or layer.row_order is not None:
         return False
-    scales = constants.state.get(f"{layer.home}column_scale")
-    if layer.column_scale is not None and layer.column_scale.shape != scales.shape:
+    scales = constants.state.get(f"{layer.home}column_scale", ())
+    if layer.column_scale is not None and len(layer.column_scale) != len(scales):
         return False
     window = layer.geometry
     usual = window is None or (

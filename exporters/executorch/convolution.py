@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from jlcm.palette.ops import each_axis
+
 from .method import Method
 
 aten = torch.ops.aten
@@ -29,9 +31,7 @@ def convolution(
     if transposed or groups > 1 or kernel.numel() > _MOST_TAPS:
         settings = (stride, padding, dilation, transposed, output_padding, groups)
         return m.op(aten.convolution.default, x, weight, bias, *settings)
-    stride, padding, dilation = (
-        list(sizes) * (len(kernel) // len(sizes)) for sizes in (stride, padding, dilation)
-    )
+    stride, padding, dilation = (each_axis(x, len(kernel)) for x in (stride, padding, dilation))
     if any(padding):
         x = m.op(aten.constant_pad_nd.default, x, [p for p in reversed(padding) for _ in range(2)])
     x, taps = _swap_leading(m, x), m.view(weight, *weight.shape[:2], -1)

@@ -14,6 +14,7 @@ from torch import Tensor
 from jlcm.backends.contract import ExportOptions
 from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.layers import Activation, Attention, Convolution, DeltaRule, Norm
+from jlcm.decoder.rope import growth_factors
 from jlcm.kernels import MAX_PALETTES
 from jlcm.palette.palette import Palette, Weight
 
@@ -81,9 +82,9 @@ class DecoderOps(ABC):
         if attention.growth is None:
             return q
         strength, period = attention.growth
-        factors = 1 + strength * torch.arange(-(-self.options.context // period)).log1p()
+        factors = torch.from_numpy(growth_factors(strength, period, self.options.context))
         periods = stock.groups_of(self.m, self.span.positions, period)
-        return self.mul(q, self.m.op(aten.embedding.default, factors[:, None], periods))
+        return self.mul(q, self.m.op(aten.embedding.default, factors, periods))
 
     def norm(self, norm: Norm, x: Tensor) -> Tensor:
         vectors = [*map(self.vector, norm.shapes())] or [torch.ones(norm.width)]

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from jlcm.backends.contract import ExportOptions
 from jlcm.decoder.language_model import LanguageModel
 from jlcm.decoder.layers import Attention
-from jlcm.decoder.rope import Rope
+from jlcm.decoder.rope import Rope, growth_factors
 from jlcm.kernels import cache_width
 
 from ..cache_levels import cache_levels
@@ -57,9 +57,9 @@ class AttentionNodes:
 
     def _grown(self, q: str, strength: float, period: int) -> str:
         g = self.graph
-        factors = 1 + strength * np.log1p(np.arange(-(-self.context // period)))
+        factors = growth_factors(strength, period, self.context)
         periods = g.op("Div", self.states.positions(), g.constant(period))
-        return g.op("Mul", q, g.op("Gather", g.constant(factors[:, None], "float32"), periods))
+        return g.op("Mul", q, g.op("Gather", g.constant(factors, "float32"), periods))
 
     def attend(self, attention: Attention, q: str, k: str, v: str) -> str:
         g, width, owner = self.graph, cache_width(attention.head_dim), attention.owner

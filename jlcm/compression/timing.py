@@ -10,6 +10,7 @@ import torch
 
 from jlcm.compression.arithmetic import fast
 from jlcm.compression.method import Method
+from jlcm.compression.products import add_times
 from jlcm.compression.solvers.layer import describe_inputs, fit_matrix
 from jlcm.compression.solvers.statistics import Statistics
 from jlcm.palette.layout import Layout
@@ -41,7 +42,7 @@ def noise(*shape: int) -> torch.Tensor:
 class Speeds:
     """Seconds for one of each."""
 
-    fast: float  # A multiply-add in a product of `fast_dtype`.
+    fast: float  # A multiply-add in a product that may round.
     exact: float  # The same in float32.
     element: float  # A number in one element-wise pass over a large tensor.
 
@@ -50,14 +51,13 @@ class Speeds:
 def speeds(device: torch.device) -> Speeds:
     """Results go into tensors that exist, since what fresh pages cost varies tenfold."""
 
-    def product(x: torch.Tensor) -> float:
-        out = torch.zeros_like(x)
-        return seconds_of(lambda: torch.mm(x, x.T, out=out), device) / len(x) ** 3
-
     square = noise(1024, 1024).to(device)
     large, other = square.repeat(4, 1), square.repeat(4, 1)
     element = seconds_of(lambda: other.add_(large), device) / large.numel()
-    return Speeds(product(fast(square)), product(square), element)
+    narrow, total, out = fast(square), fast(torch.zeros_like(square)), torch.zeros_like(square)
+    rounded = seconds_of(lambda: add_times(total, narrow, narrow.T), device)
+    exact = seconds_of(lambda: torch.mm(square, square.T, out=out), device)
+    return Speeds(rounded / len(square) ** 3, exact / len(square) ** 3, element)
 
 
 @dataclass(frozen=True)

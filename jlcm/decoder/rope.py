@@ -70,3 +70,8 @@ def yarn_frequencies(
     first, last = max(first, 0), min(last, 2 * len(plain) - 1)
     slowed = np.clip((np.arange(len(plain)) - first) / (last - first or 0.001), 0, 1)
     return plain * (1 - slowed + slowed / factor)
+
+
+def growth_factors(strength: float, period: int, context: int) -> np.ndarray:
+    """What queries are multiplied by in each period of positions, as float32 [periods, 1]."""
+    return (1 + strength * np.log1p(np.arange(-(-context // period))))[:, None].astype(np.float32)

@@ -29,7 +29,8 @@ from jlcm.checkpoints.files import (
 from jlcm.checkpoints.stores import shard_tensors
 from jlcm.errors import InputError, cause_of
 from jlcm.networks.architectures import UNETS, class_name, has_task
-from jlcm.networks.sentences import attach_head, head_assets
+from jlcm.networks.sentence_folder import head_assets
+from jlcm.networks.sentences import attach_head
 from jlcm.networks.texts import with_tokenizer_file
 from jlcm.text import read_bytes, read_object
 

@@ -3,7 +3,6 @@
 The steps are kept as one asset, from which the same head is built when the model is loaded.
 """
 
-import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,34 +11,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from jlcm.assets import CONFIG, parse_json
+from jlcm.assets import parse_json
 from jlcm.checkpoints.files import (
-    MAX_CONFIG_BYTES,
-    SENTENCE_ENCODER,
-    SENTENCE_MODEL,
     SENTENCE_MODULES,
     names_in,
-    stays_inside,
     weight_entries,
 )
 from jlcm.checkpoints.stores import shard_tensors
-from jlcm.errors import InputError, cause_of, warn
+from jlcm.errors import InputError, cause_of
 from jlcm.networks.processors import parameters_of
-from jlcm.progress import say
-from jlcm.text import read_object, read_records
 
 HEAD = "sentence_head.json"
-_EMBEDDING = "sentence_embedding"
-_IN_PYTHON = "load it with sentence-transformers, and pass that module to jlcm.compress"
-# Each mode under its older switch, in the order that their results are joined.
-_SWITCHES = {
-    "cls": "cls_token",
-    "max": "max_tokens",
-    "mean": "mean_tokens",
-    "mean_sqrt_len_tokens": "mean_sqrt_len_tokens",
-    "weightedmean": "weightedmean_tokens",
-    "lasttoken": "lasttoken",
-}
+EMBEDDING = "sentence_embedding"
+IN_PYTHON = "load it with sentence-transformers, and pass that module to jlcm.compress"
 
 
 def _pooled(mode: str, states: Tensor, mask: Tensor) -> Tensor:
@@ -64,7 +48,7 @@ class _Dense(nn.Module):
         package, _, name = step.get("activation_function", "torch.nn.Tanh").rpartition(".")
         known = name == "Identity" or name in nn.modules.activation.__all__
         if not (known and package.startswith("torch.nn")):
-            raise InputError(f"its Dense layer ends in {package}.{name}, not torch's; {_IN_PYTHON}")
+            raise InputError(f"its Dense layer ends in {package}.{name}, not torch's; {IN_PYTHON}")
         self.activation = getattr(nn, name)()
         projects = self.adds and sizes[0] != sizes[1]
         self.residual = nn.Linear(*sizes, bias=False) if projects else nn.Identity()
@@ -88,7 +72,7 @@ class _Normalize(nn.Module):
         return functional.normalize(x, dim=-1)
 
 
-_LAYERS: dict[str, Callable[[Mapping[str, Any]], nn.Module]] = {
+LAYERS: dict[str, Callable[[Mapping[str, Any]], nn.Module]] = {
     "Dense": _Dense,
     "LayerNorm": _LayerNorm,
     "Normalize": lambda step: _Normalize(),
@@ -100,7 +84,7 @@ class _Head(nn.Module):
     def __init__(self, settings: Mapping[str, Any]) -> None:
         super().__init__()
         self.modes, self.width = settings["pooling"], settings["truncate_dim"]
-        self.layers = nn.Sequential(*(_LAYERS[step["type"]](step) for step in settings["layers"]))
+        self.layers = nn.Sequential(*(LAYERS[step["type"]](step) for step in settings["layers"]))
 
     def forward(self, states: Tensor, mask: Tensor | None) -> Tensor:
         kept = (
@@ -141,70 +125,3 @@ def _weights(folder: Path) -> dict[str, Tensor]:
     if not (entries := weight_entries(names_in(folder))):
         raise InputError(f"{folder} holds no weights; download all of the model's files again")
     return {name: x.read() for name, x in shard_tensors(folder / entries[0]).items()}
-
-
-def _settings(path: Path) -> dict[str, Any]:
-    return read_object(path, MAX_CONFIG_BYTES) if path.exists() else {}
-
-
-def head_assets(folder: Path) -> dict[str, bytes]:
-    """Nothing for a folder that is not sentence-transformers', or that lists only its encoder."""
-    if not (folder / SENTENCE_MODULES).exists():
-        return {}
-    steps = [_step(folder, entry) for entry in read_records(folder / SENTENCE_MODULES)]
-    kinds = [step["type"] for step in steps]
-    if kinds == ["Transformer"]:
-        return {}
-    if kinds[:2] != ["Transformer", "Pooling"] or not _LAYERS.keys() >= set(kinds[2:]):
-        raise InputError(
-            f"{folder / SENTENCE_MODULES} lists {', '.join(kinds)}, and jlcm builds only a "
-            f"Transformer, its Pooling, and then {', '.join(_LAYERS)}; {_IN_PYTHON}"
-        )
-    pooling, whole = steps[1], _settings(folder / SENTENCE_MODEL)
-    switched = [mode for mode, name in _SWITCHES.items() if pooling.get(f"pooling_mode_{name}")]
-    modes = pooling.get("pooling_mode") or switched or "mean"
-    modes = modes if isinstance(modes, list) else [modes]
-    if not all(isinstance(mode, str) and mode in _SWITCHES for mode in modes):
-        raise InputError(f"the pooling mode {modes} is unknown; {_IN_PYTHON}")
-    prompts = whole["prompts"] if isinstance(whole.get("prompts"), dict) else {}
-    if any(prompts.values()) and not pooling.get("include_prompt", True):
-        raise InputError(f"its pooling leaves out each prompt (include_prompt); {_IN_PYTHON}")
-    if prompt := prompts.get(str(whole.get("default_prompt_name"))):
-        warn(f"sentence-transformers puts {prompt!r} before each text; do so for the bundle too")
-    encoder = _settings(folder / SENTENCE_ENCODER)
-    if encoder.get("do_lower_case"):
-        warn("sentence-transformers puts each text in lower case first; do so for the bundle too")
-    say(f"with sentence-transformers' {', '.join(kinds[1:])}, which give `{_EMBEDDING}`")
-    head = {
-        "pooling": modes,
-        "layers": steps[2:],
-        "truncate_dim": whole.get("truncate_dim"),
-        "max_seq_length": encoder.get("max_seq_length"),
-        "prompts": prompts,
-    }
-    return {HEAD: json.dumps(head, indent=1).encode()}
-
-
-def _step(folder: Path, entry: Mapping[str, Any]) -> dict[str, Any]:
-    kind, path = str(entry.get("type")), str(entry.get("path") or "")
-    kind = kind.rpartition(".")[2] if kind.startswith("sentence_transformers.") else kind
-    if not path and kind not in ("Pooling", *_LAYERS):  # The encoder, of whatever kind.
-        return {"type": kind}
-    if not stays_inside(path):
-        raise InputError(
-            f"{folder / SENTENCE_MODULES} names {path!r}, which is no folder in it; mend it"
-        )
-    read = (
-        _settings
-        if kind in ("Normalize", "Dropout")
-        else lambda x: read_object(x, MAX_CONFIG_BYTES)
-    )
-    step = read(folder / path / CONFIG) if kind in ("Pooling", *_LAYERS) else {}
-    if {step.get(f"module_{end}_name") or _EMBEDDING for end in ("input", "output")} != {
-        _EMBEDDING
-    }:
-        kind += " of something other than the embedding"
-    return step | {
-        "type": kind if kind != "Transformer" else f"a Transformer in {path}",
-        "path": path,
-    }

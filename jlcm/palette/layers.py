@@ -69,12 +69,6 @@ def _bag(
     return embedding_bag(places, found, offsets, per_sample_weights=per_sample_weights, **options)
 
 
-def _each_axis(layer: Any, sizes: Any) -> list[int]:
-    """Code that changes a setting after making the layer may give one number for every axis."""
-    given = [sizes] if isinstance(sizes, int) else [*sizes]
-    return given * (len(layer.kernel_size) // len(given))
-
-
 def _convolution(self: Any, x: Tensor) -> Tensor:
     palette: Palette = self.palettes["weight"]
     per_channel = (-1, *[1] * len(self.kernel_size))
@@ -90,7 +84,10 @@ def _convolution(self: Any, x: Tensor) -> Tensor:
         padding = sides[::-2]
         if self.padding_mode != "zeros" or sides[::2] != sides[1::2]:
             x, padding = pad(x, sides, self.padding_mode.replace("zeros", "constant")), 0
-    steps = (_each_axis(self, sizes) for sizes in (self.stride, padding, self.dilation))
+    steps = (
+        ops.each_axis(sizes, len(self.kernel_size))
+        for sizes in (self.stride, padding, self.dilation)
+    )
     weights = (palette.indices, palette.codebook, palette.row_scale, palette.column_scale)
     window = (self.kernel_size, *steps, self.groups)
     mix = HADAMARD.to(x) if palette.layout.mix else None

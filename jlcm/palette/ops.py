@@ -26,6 +26,12 @@ def scale_of_rows(row_scale: Tensor, rows: int, group_rows: int) -> Tensor:
     return row_scale.float()
 
 
+def each_axis(sizes: int | Sequence[int], axes: int) -> tuple[int, ...]:
+    """A convolution's setting, of which torch lets one number stand for every axis."""
+    given = tuple(sizes) if isinstance(sizes, Sequence) else (sizes,)
+    return given * (axes // len(given))
+
+
 def _look_up(table: Table, ids: Tensor) -> Tensor:
     """Rows `ids` of P, as float32 [len(ids), columns]."""
     codewords = table.codebook[ids // table.group_rows].float() / CODEWORD_ONE

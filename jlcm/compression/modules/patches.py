@@ -1,13 +1,14 @@
 """Samples of what a matrix multiplies: a linear layer's inputs, or a convolution's patches."""
 
 import math
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from jlcm.compression.modules.watching import Product
+from jlcm.palette.ops import each_axis
 
 _SAMPLES_PER_COLUMN = 24
 _LEAST_SAMPLES = 8192
@@ -48,11 +49,7 @@ def sample_inputs(product: Product, count: int, seed: int) -> Tensor:
 def _windows(product: Product, x: Tensor) -> Tensor:
     """A view [batch, *output positions, channels, *kernel]."""
     kernel = product.weight.shape[2:]
-
-    def each(value: Any) -> list[int]:
-        values = list(value) if isinstance(value, tuple | list) else [value]
-        return values * (len(kernel) // len(values))
-
+    each = partial(each_axis, axes=len(kernel))
     stride, dilation = each(product.stride), each(product.dilation)
     reach = [d * (k - 1) for d, k in zip(dilation, kernel, strict=True)]
     if product.padding == "same":

@@ -29,6 +29,7 @@ _EPSILON = 1e-4
 # Adam's steps, summed over a run, so that few steps can travel as far as many.
 _LOGIT_TRAVEL = 60.0
 _CODEWORD_TRAVEL = 1.0
+_MOST_LOGIT_RATE = 0.1  # Faster, weights whose inputs rise together overshoot together.
 _TEMPERATURE = 0.5  # Of the first soft assignments: Q then starts close to W.
 _LOGIT_RANGE = 20.0  # Lower logits would reach subnormal numbers, which are very slow.
 _LOG2_E = math.log2(math.e)  # exp2 is several times as fast as exp on some processors.
@@ -161,6 +162,12 @@ class _Problem:
         return at
 
 
+def _nearest_gaps(codebook: Tensor) -> Tensor:
+    """From each codeword to its nearest. With long tails, most are far under the mean gap."""
+    gaps = (codebook[:, :, None] - codebook[:, None]).abs()
+    return gaps.kthvalue(2).values.clamp_min(0.01)
+
+
 def _descend(
     problem: _Problem, codebook: Tensor, index: Tensor, held: bool, method: Method
 ) -> tuple[Tensor, Tensor]:
@@ -179,9 +186,11 @@ def _descend(
             update_codebooks(gradient.new_zeros(len(index), size).scatter_add_(1, index, gradient))
         return book.value[0] * gap[:, None], index
     target = problem.weight / (problem.step * gap[owner])[:, None]
-    logits = (target - book.value[0, owner].T.contiguous()[..., None]).square_().div_(-_TEMPERATURE)
+    distances = target - book.value[0, owner].T.contiguous()[..., None]
+    nearest_gap = _nearest_gaps(book.value[0])[owner].gather(1, index)
+    logits = distances.div_(nearest_gap).square_().div_(-_TEMPERATURE)
     # A weight's logits share a second moment. With one each, Adam would divide D out again.
-    mapping = Adam(logits, _LOGIT_TRAVEL / method.steps, _EPSILON)
+    mapping = Adam(logits, min(_LOGIT_TRAVEL / method.steps, _MOST_LOGIT_RATE), _EPSILON)
     for step in range(method.steps):
         soft = logits.sub_(logits.amax(0)).clamp_min_(-_LOGIT_RANGE).mul(_LOG2_E).exp2_()
         soft *= soft.sum(0).reciprocal_()
