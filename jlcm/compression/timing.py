@@ -91,7 +91,7 @@ class SolverClock:
         column = max(0.0, few / _COLUMNS - _FEW_ROWS * weight)
         speed, rounds = speeds(self.device), 0 if head_rows else rounds
         # Products with the Hessian, for each weight and each column more than were timed.
-        product = (2 + 5 * rounds) * speed.fast + (4 + rounds) * speed.exact
+        product = (7 + 6 * rounds) * speed.fast
         return sum(
             m.columns * column
             + m.rows * m.columns * (weight + max(0, m.columns - _COLUMNS) * product)

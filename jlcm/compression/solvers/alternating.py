@@ -55,13 +55,14 @@ def sweep(
     # Work in units of bins, transposed: the inner loop is then a few small contiguous operations.
     wanted = in_bins(weight / draft.step[:, None]).T.contiguous()
     old = wanted if restart else in_bins(draft.codewords()).T.contiguous()
-    error = wanted - old
+    error, rounded_coupling = fast(wanted - old), fast(coupling)
     for start in range(0, len(wanted), _BLOCK):
         block = slice(start, start + _BLOCK)
         seen = slice(start if restart else None)
-        pulls = add_times(wanted[block].clone(), coupling[seen, block].T, error[seen])
+        pulls = add_times(wanted[block].clone(), rounded_coupling[seen, block].T, error[seen])
         within = coupling[block, block].T.contiguous()
-        error[block] += rounding.moves(start, pulls, old[block], within)
+        moves = rounding.moves(start, pulls, old[block], within)
+        error[block] = wanted[block] - old[block] + moves
     return rounding.result()
 
 

@@ -21,6 +21,7 @@ from jlcm.errors import InputError
 _LEAST_DAMPING = 0.01
 _OUTLIER = 8  # Times the median input's energy, and the most that any adds to the typical one.
 _BANDS, _LEAST_BAND = 8, 192  # Of the Hessian's rows. Each is summed only from its diagonal on.
+_SOLVED_AT_ONCE = 256
 _TRUST_COLUMNS = 64  # Whitened columns that share one estimate of the repair's worth.
 
 
@@ -130,15 +131,23 @@ class Curvature:
 
     def whiten(self, rows: Tensor) -> Tensor:
         """The first half of rows · H⁻¹, with the columns in `order`."""
-        solved = torch.linalg.solve_triangular(
-            self.feedback.T, rows, upper=False, left=False, unitriangular=True
-        )
-        return solved / self.pivots.sqrt()
+        return _divided(rows, self.feedback.T, upper=False) / self.pivots.sqrt()
 
     def finish_solving(self, whitened: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(
-            self.feedback, whitened / self.pivots.sqrt(), upper=True, left=False, unitriangular=True
+        return _divided(whitened / self.pivots.sqrt(), self.feedback, upper=True)
+
+
+def _divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
+    """rows · (I + triangle)⁻¹. In blocks, nearly all of the work is fast products."""
+    rows, rounded = rows.clone(), fast(torch.empty_like(rows))
+    for start in range(0, len(triangle), _SOLVED_AT_ONCE)[:: 1 if upper else -1]:
+        block = slice(start, start + _SOLVED_AT_ONCE)
+        known = slice(start) if upper else slice(block.stop, None)
+        rest = rows[:, block] - fast_product(rounded[:, known], triangle[known, block])
+        rows[:, block] = rounded[:, block] = torch.linalg.solve_triangular(
+            triangle[block, block], rest, upper=upper, left=False, unitriangular=True
         )
+    return rows
 
 
 def repaired(
