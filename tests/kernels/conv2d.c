@@ -43,19 +43,11 @@ static float pixel(const jlcm_images *in, size_t token, size_t column) {
                : 0;
 }
 
-static float *random_floats(size_t count) {
-    float *values = allocate(count * sizeof *values);
-    for (size_t i = 0; i < count; i++) {
-        values[i] = (float)random_below(20001) / 10000 - 1;
-    }
-    return values;
-}
-
 static jlcm_ending random_ending(const jlcm_palette *palette) {
     const size_t biases = random_below(2) * palette->rows;
     const size_t addends = random_below(2) * palette->output_count;
-    return (jlcm_ending){random_floats(biases),           biases,
-                         random_floats(addends),          addends,
+    return (jlcm_ending){random_floats(biases, 1),        biases,
+                         random_floats(addends, 1),       addends,
                          random_below(2) ? 0 : -INFINITY, random_below(3) ? INFINITY : 6};
 }
 
@@ -76,7 +68,7 @@ static convolution make_convolution(size_t most_taps) {
     convolution c = {.windows = make_problem(s)};
 
     in.values_count = in.images * in.channels * in.axes[0].size * in.axes[1].size;
-    in.values = random_floats(in.values_count);
+    in.values = random_floats(in.values_count, 1);
     for (size_t i = 0; i < s.tokens * s.columns; i++) {
         ((float *)c.windows.input.values)[i] = pixel(&in, i / s.columns, i % s.columns);
     }
