@@ -14,8 +14,12 @@ from benchmarks.networks import NETWORKS, Classifier, parser_for
 from benchmarks.tables import Row, publish_matching, published
 
 TABLE = "image networks"
-RUNS = {"α = 5.33": (5.33, True), "α = 7.5": (7.5, True), "α = 5.33, no data": (5.33, False)}
-RUNS["α = 3.9"] = (3.9, True)
+RUNS = {
+    "α = 5.33": (5.33, True),
+    "α = 7.5": (7.5, True),
+    "α = 5.33, no data": (5.33, False),
+    "α = 3.9": (3.9, True),
+}
 # The share of top-1 that the paper keeps in each run, with other weights and on ImageNet.
 PAPER = {"ResNet-18": (91.7, 60.9, 59.9), "ViT-B/16": (99.5, 86.5, 94.3)}
 PEER_BITS = 3  # Which makes α a little under 5.33.

@@ -77,14 +77,10 @@ class Convolution:
 
     def weight(self) -> Tensor:
         """In torch's shape, with the scales and the mixing moved into it."""
-        rows, taps = len(self.indices), math.prod(self.taps)
+        rows = len(self.indices)
         found = ops.expand(self.indices, self.codebook, self.columns, self.group_rows)
         found = found * ops.scale_of_rows(self.row_scale, rows, self.group_rows)[:, None]
-        found = found.view(rows, -1, taps)
-        if self.hadamard is not None:
-            found = mixing.mix(found.mT, self.hadamard).mT
-        if self.column_scale is not None:
-            found = found * self.column_scale.float()[:, None]
+        found = mixing.unmix(found, self.column_scale, self.hadamard)
         return found.reshape(rows, -1, *self.taps).to(self.x.dtype)
 
     def window(self) -> list[list[int]]:

@@ -27,8 +27,18 @@ def mix(x: Tensor, matrix: Tensor = HADAMARD) -> Tensor:
     return mixed if whole == x.shape[-1] else torch.cat([mixed, x[..., whole:]], dim=-1)
 
 
-def mix_channels(x: Tensor, channels: int) -> Tensor:
+def mix_channels(x: Tensor, channels: int, matrix: Tensor = HADAMARD) -> Tensor:
     """`mix` across the equal runs of the last axis, such as a kernel's taps for each channel."""
     if channels in (0, x.shape[-1]):
-        return mix(x)
-    return mix(x.unflatten(-1, (channels, -1)).mT).mT.flatten(-2)
+        return mix(x, matrix)
+    return mix(x.unflatten(-1, (channels, -1)).mT, matrix).mT.flatten(-2)
+
+
+def unmix(rows: Tensor, column_scale: Tensor | None, matrix: Tensor | None) -> Tensor:
+    """Move the column scale, and the mixing by `matrix`, from the input's side to the weights'."""
+    channels = 0 if column_scale is None else len(column_scale)
+    if matrix is not None:
+        rows = mix_channels(rows, channels, matrix)
+    if column_scale is None:
+        return rows
+    return (rows.unflatten(-1, (channels, -1)) * column_scale.float()[:, None]).flatten(-2)

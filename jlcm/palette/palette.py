@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from jlcm.errors import InputError
 from jlcm.palette import ops
 from jlcm.palette.layout import Layout, part_name
-from jlcm.palette.mixing import mix_channels
+from jlcm.palette.mixing import HADAMARD, unmix
 from jlcm.palette.table import Table
 
 _BY_RANGE = ("indices", "codebook")
@@ -136,13 +136,7 @@ class Palette(nn.Module):
         return self.restore_order(self._unmix(self.codewords() * self.scale_of_rows()[:, None]), 0)
 
     def _unmix(self, rows: Tensor) -> Tensor:
-        """Move the mixing and column scale from the input's side to the weights'."""
-        if self.layout.mix:
-            rows = mix_channels(rows, self.layout.column_scales)
-        if self.column_scale is None:
-            return rows
-        channels = rows.unflatten(-1, (self.layout.column_scales, -1))
-        return (channels * self.column_scale.float()[:, None]).flatten(-2)
+        return unmix(rows, self.column_scale, HADAMARD if self.layout.mix else None)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Follow `.to(device)`, but not `.float()` or `.half()`: the types are part of the format.

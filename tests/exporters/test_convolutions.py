@@ -18,9 +18,8 @@ from jlcm.errors import InputError
 from jlcm.palette.layers import install
 from jlcm.palette.layout import Layout
 from jlcm.storage.bundle import Bundle
-from jlcm.storage.folder import remember
-from jlcm.storage.record import Record
 from jlcm_exporters.onnx.library import find_library
+from tests.exporters.support import exported
 from tests.factories import packed_module, random_palette
 
 ON_KERNEL = 7  # Calls, of which two share a layer.
@@ -58,7 +57,7 @@ def packed_twin(dense):
         layout = Layout(*shape, bits, 8, number != 2, scales, scales >= 64, trellis=number % 2 == 0)
         install(packed, name, palette := random_palette(layout))
         weight.copy_(palette.dense().view_as(weight))
-    return remember(packed, Record("twin", sum(x.numel() for x in dense.parameters()), 4.0)), dense
+    return packed_module(packed), dense
 
 
 @pytest.fixture(scope="module")
@@ -74,8 +73,7 @@ def count_nodes(path):
 def checked_bundle(dense, target, folder, shape):
     """Its outputs are torch's, on an input that the export has not seen."""
     packed, (example, x) = packed_twin(dense)[0], torch.randn(2, *shape)
-    export_bundle(packed, target, folder / "bundle", ExportOptions(), example)
-    bundle = Bundle.open(folder / "bundle")
+    bundle = exported(target, packed, folder / "bundle", example)
     for portable in find_backend(target).portable_modes(bundle):
         found = find_backend(target).open_module(bundle, portable).run([x.numpy()])
         for y, expected in zip(found, dense(x), strict=True):
