@@ -21,9 +21,9 @@ SYSTEM = "Be brief."
 TURNS = ["Où est le café, s'il vous plaît? 🙂 " * 2, 'Say "more".\n', "?"]
 
 
-def open_in(app, bundle):
+def open_in(app, bundle, copy=None):
     engine = {"operators": bundle.runtime["operators"]} if bundle.target == "executorch" else {}
-    return app.open(bundle.folder, **engine)
+    return app.open(copy or bundle.folder, **engine)
 
 
 def watched(bundle, **prompting):
@@ -115,8 +115,7 @@ def test_a_released_bundle_runs(app, tmp_path, name):
         bundle.folder, tmp_path, lambda x: x.update(chat={"template": None, "special_tokens": {}})
     )
     (tmp_path / "tokenizer.json").write_bytes(tokenizer_assets()["tokenizer.json"])
-    engine = {"operators": bundle.runtime["operators"]} if bundle.target == "executorch" else {}
-    app.open(tmp_path, **engine)
+    open_in(app, bundle, tmp_path)
     app.do("send", text="!#%&", max_tokens=2)
     session = open_decoder(bundle)
     first = session.feed([2, 4, 6, 7])

@@ -6,8 +6,6 @@ import java.security.DigestInputStream
 import java.security.MessageDigest
 import java.util.concurrent.CancellationException
 
-internal const val COPY_AGAIN = "Copy the bundle again"
-
 /** A folder that the user chose. Gives null for a file that it does not hold. */
 fun interface Source {
     fun open(name: String): InputStream?
@@ -15,7 +13,7 @@ fun interface Source {
 
 /**
  * The app's own copy of one bundle. The system's folder picker gives streams, and a runtime needs
- * a path to map the weights from.
+ * a path to map the weights from. It deletes folders in [root], so nothing else may use that.
  */
 internal class BundleStore(private val root: File) {
     private val saved = root.resolve("bundle")

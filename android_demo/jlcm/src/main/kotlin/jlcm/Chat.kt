@@ -57,7 +57,7 @@ class Chat internal constructor(
     internal fun reply(text: String, stopped: () -> Boolean, show: (String) -> Unit): Ending =
         model.exclusively {
             val options = options
-            val (before, usedBefore) = messages to usedTokens
+            val (before, usedBefore, endingBefore) = Triple(messages, usedTokens, ending)
             val asked = before + Message(Message.USER, text)
             val prompt = encode(asked, options)
             val stream = TextStream(model.coder)
@@ -81,6 +81,7 @@ class Chat internal constructor(
             } catch (error: Throwable) {
                 messages = before
                 usedTokens = usedBefore
+                ending = endingBefore
                 throw error
             }
         }

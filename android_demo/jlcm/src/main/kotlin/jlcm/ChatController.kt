@@ -73,7 +73,9 @@ class ChatController internal constructor(
         stopped = true
     }
 
+    /** Frees the model. Later calls do nothing. */
     override fun close() {
+        if (worker.isShutdown) return
         stop()
         worker.execute(::unload)
         worker.shutdown()
@@ -99,6 +101,7 @@ class ChatController internal constructor(
 
     /** Runs [task] unless another is running. What it returns is shown as the notice. */
     private fun work(task: () -> String?) {
+        if (worker.isShutdown) return
         if (mutableState.getAndUpdate { it.copy(busy = true, notice = null) }.busy) return
         stopped = false
         worker.execute {

@@ -20,41 +20,6 @@ internal interface Decoder : AutoCloseable {
     fun step(tokens: List<Int>, position: Int): FloatArray
 }
 
-/** Tracks what a decoder's state holds, so that each prompt pays only for what is new in it. */
-internal class Session(
-    private val decoder: Decoder,
-    private val prefillChunk: Int,
-    private val rewindsUntil: Int,
-) {
-    private val cached = mutableListOf<Int>()
-    val tokens: List<Int> get() = cached
-
-    /** Forgets what [prompt] does not start with, and returns its rest: one token at least. */
-    fun rewindFor(prompt: List<Int>): List<Int> {
-        val shared = cached.zip(prompt.dropLast(1)).takeWhile { (a, b) -> a == b }.size
-        // State that has overwritten its past can only go on, or go back to the start.
-        val kept = if (shared == cached.size || cached.size <= rewindsUntil) shared else 0
-        cached.subList(kept, cached.size).clear()
-        return prompt.drop(kept)
-    }
-
-    fun clear() = cached.clear()
-
-    /** Appends [tokens], and returns the logits after the last, or null once [stopped]. */
-    fun feed(tokens: List<Int>, stopped: () -> Boolean): FloatArray? {
-        var logits: FloatArray? = null
-        for (chunk in tokens.chunked(prefillChunk)) {
-            if (stopped()) return null
-            // A step that fails may have changed any of the state.
-            logits = runCatching { step(chunk) }.onFailure { clear() }.getOrThrow()
-            cached += chunk
-        }
-        return logits
-    }
-
-    private fun step(chunk: List<Int>) = decoder.step(chunk, cached.size).also { logits ->
-        refuseIf(!logits.all { it.isFinite() }, "Export it with --kv-bits 32") {
-            "The model overflowed on this text"
-        }
-    }
-}
+/** Each runtime throws its own exceptions, and an app should need to catch only a [Refusal]. */
+internal fun <T> inRuntime(action: () -> T) =
+    refusing("The runtime failed", "Check the bundle with jlcm validate", action)

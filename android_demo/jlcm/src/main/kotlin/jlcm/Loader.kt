@@ -21,7 +21,7 @@ internal class Loader(
         admit(bundle.manifest)
         bundle.requireFiles()
         val coder = openCoder(bundle.folder)
-        val decoder = runCatching { engine.open(bundle, phone.threads) }
+        val decoder = runCatching { inRuntime { engine.open(bundle, phone.threads) } }
             .onFailure { coder.close() }
             .getOrThrow()
         return LanguageModel(bundle.manifest, coder, decoder)

@@ -2,7 +2,6 @@ package jlcm
 
 import com.google.gson.JsonParseException
 import com.google.gson.JsonParser
-import java.io.File
 
 /** What `jlcm export` says of a language model, in a bundle's `jlcm.json`. */
 class Manifest private constructor(json: Json) {
@@ -56,6 +55,10 @@ class Manifest private constructor(json: Json) {
     /** The target's own section. [OnnxSignature] and [ExecuTorchSignature] read it. */
     internal val runtime = json["runtime"]
 
+    init {
+        if (minOf(context, prefillChunk, vocabSize) < 1) throw damaged("a size is not positive")
+    }
+
     internal class Listed(val bytes: Long, val sha256: String)
 
     internal class Android(val api: Int, val abis: List<String>)
@@ -93,27 +96,5 @@ class Manifest private constructor(json: Json) {
 
         private fun staysInside(name: String) =
             name.none { it in "\\:\u0000" } && name.split('/').none { it in setOf("", ".", "..") }
-    }
-}
-
-/** A bundle in a folder that native code can map files from. */
-internal class Bundle(val folder: File) {
-    val manifest = folder.resolve(Manifest.FILE).let { file ->
-        refuseIf(!file.isFile, "Open a folder that jlcm export wrote") { "$file is missing" }
-        Manifest.parse(file.readText())
-    }
-
-    /** A runtime may crash on a mapped file that is cut short. */
-    fun requireFiles() {
-        for ((name, listed) in manifest.files) {
-            refuseIf(!file(name).isFile || file(name).length() != listed.bytes, COPY_AGAIN) {
-                "$name is missing or has the wrong size"
-            }
-        }
-    }
-
-    fun file(name: String): File {
-        if (name !in manifest.files) throw damaged("it does not list $name")
-        return folder.resolve(name)
     }
 }

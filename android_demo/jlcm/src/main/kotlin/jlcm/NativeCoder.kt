@@ -32,13 +32,9 @@ internal class NativeCoder(folder: File) : TextCoder {
             List(ids.remaining(), ids::get)
         }
 
-    override fun decode(ids: List<Int>) = String(Native.decode(handle, ids.toIntArray()))
+    override fun decode(ids: List<Int>) = refusing("The tokenizer failed", "Try another model") {
+        String(Native.decode(handle, ids.toIntArray()))
+    }
 
     override fun close() = Native.close(handle)
-
-    private fun <T> refusing(reason: String, remedy: String, action: () -> T): T = try {
-        action()
-    } catch (error: RuntimeException) {
-        throw Refusal("$reason (${error.message?.substringBefore('\n')})", remedy)
-    }
 }

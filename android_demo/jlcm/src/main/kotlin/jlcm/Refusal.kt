@@ -7,4 +7,13 @@ internal inline fun refuseIf(condition: Boolean, remedy: String, reason: () -> S
     if (condition) throw Refusal(reason(), remedy)
 }
 
+/** Turns whatever else [action] throws into a refusal, which has that as its cause. */
+internal fun <T> refusing(reason: String, remedy: String, action: () -> T): T = try {
+    action()
+} catch (error: Exception) {
+    if (error is Refusal) throw error
+    val cause = (error.message ?: "$error").substringBefore('\n')
+    throw Refusal("$reason ($cause)", remedy).initCause(error)
+}
+
 internal fun megabytes(bytes: Long) = "${bytes shr 20} MB"

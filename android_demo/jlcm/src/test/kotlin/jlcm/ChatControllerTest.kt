@@ -17,13 +17,16 @@ class ChatControllerTest {
     private val steps = Semaphore(1000)
     private val decoders = mutableListOf<ScriptedDecoder>()
     private val opened = mutableListOf<String>()
+    private var onOpen = {}
     private val engine = object : Engine {
         override val target = "onnx"
 
         override fun admit(manifest: Manifest) = Unit
 
-        override fun open(bundle: Bundle, threads: Int) =
-            ScriptedDecoder("Fine.", steps::acquire).also(decoders::add)
+        override fun open(bundle: Bundle, threads: Int): Decoder {
+            onOpen()
+            return ScriptedDecoder("Fine.", steps::acquire).also(decoders::add)
+        }
     }
     private var controller = launch()
 
@@ -93,6 +96,22 @@ class ChatControllerTest {
         }
         assertEquals("first", BundleStore(root).open().manifest.name)
         assertEquals(1, root.list()?.size)
+    }
+
+    @Test
+    fun `a bundle that the runtime cannot load is refused`() {
+        onOpen = { throw Exception("no such operator\nin a node") }
+        assertEquals(
+            "The runtime failed (no such operator). Check the bundle with jlcm validate.",
+            after { open(source()) }.notice,
+        )
+    }
+
+    @Test
+    fun `calls after closing do nothing`() {
+        repeat(2) { controller.close() }
+        controller.reopen()
+        assertFalse(controller.state.value.busy)
     }
 
     @Test

@@ -5,7 +5,6 @@ import kotlinx.coroutines.flow.toList
 import kotlinx.coroutines.runBlocking
 import kotlin.test.Test
 import kotlin.test.assertEquals
-import kotlin.test.assertFailsWith
 import kotlin.test.assertTrue
 import kotlin.time.Duration.Companion.milliseconds
 import kotlin.time.TestTimeSource
@@ -65,9 +64,10 @@ class ChatTest {
     @Test
     fun `a step that fails drops the turn and the state`() {
         val chat = chat().apply { reply("Hi?") }
-        onStep = { error("The runtime failed") }
-        assertFailsWith<IllegalStateException> { chat.reply("So?") }
+        onStep = { error("no memory") }
+        assertRefused("The runtime failed (no memory)") { chat.reply("So?") }
         assertEquals(2, chat.messages.size)
+        assertEquals(Ending.STOP_TOKEN, chat.ending)
         onStep = {}
         decoder.steps.clear()
         chat.reply("So?")

@@ -29,6 +29,7 @@ class ManifestTest {
         assertRefused("damaged") { Manifest.parse("") }
         assertRefused("/decoder/context") { manifest("decoder>context" to null) }
         assertRefused("/decoder/stop_ids") { manifest("decoder>stop_ids" to "none") }
+        assertRefused("not positive") { manifest("decoder>prefill_chunk" to 0) }
     }
 
     @Test

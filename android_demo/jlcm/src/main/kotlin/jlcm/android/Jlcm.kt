@@ -32,7 +32,7 @@ object Jlcm {
 
     /** For a screen on which the user picks a bundle and chats with it. */
     fun controller(context: Context) =
-        ChatController(BundleStore(context.noBackupFilesDir), loader(context))
+        ChatController(BundleStore(context.noBackupFilesDir.resolve("jlcm")), loader(context))
 
     /** A folder from the system's picker, for [ChatController.open]. */
     fun source(context: Context, folder: Uri) = Source { name ->
