@@ -27,9 +27,9 @@ WARM_UP = 0.2
 _BATCH = 256
 _EPSILON = 1e-4
 # Adam's steps, summed over a run, so that few steps can travel as far as many.
-_LOGIT_TRAVEL = 60.0
-_CODEWORD_TRAVEL = 1.0
-_MOST_LOGIT_RATE = 0.1  # Faster, weights whose inputs rise together overshoot together.
+_LOGIT_TRAVEL, _CODEWORD_TRAVEL = 60.0, 1.0
+# At higher rates, weights whose inputs rise together overshoot together.
+_MOST_LOGIT_RATE, _MOST_CODEWORD_RATE = 0.1, 0.005
 _TEMPERATURE = 0.5  # Of the first soft assignments: Q then starts close to W.
 _LOGIT_RANGE = 20.0  # Lower logits would reach subnormal numbers, which are very slow.
 _LOG2_E = math.log2(math.e)  # exp2 is several times as fast as exp on some processors.
@@ -174,7 +174,7 @@ def _descend(
     size, owner = codebook.shape[1], problem.group_of_row
     gap = ((codebook.amax(1) - codebook.amin(1)) / (size - 1)).clamp_min(1)
     gradient_at = problem.gradient(gap)
-    rate = 0 if held else _CODEWORD_TRAVEL / method.steps
+    rate = 0 if held else min(_CODEWORD_TRAVEL / method.steps, _MOST_CODEWORD_RATE)
     book = Adam((codebook / gap[:, None])[None], rate, _EPSILON)
 
     def update_codebooks(by_row: Tensor) -> None:

@@ -74,14 +74,15 @@ def test_every_codebook_learns_whatever_the_height_of_a_slab(monkeypatch, height
     assert (next(sizes) > 1.05 * next(sizes)).all()
 
 
-@pytest.mark.parametrize("solver", ["chain-rule", "proximal"])
-def test_a_short_run_does_not_ruin_weights_with_long_tails(solver):
+@pytest.mark.parametrize("steps", [5, 100])
+@pytest.mark.parametrize("solver", ["codebooks", "chain-rule", "proximal"])
+def test_a_short_run_does_not_ruin_weights_with_long_tails(solver, steps):
     torch.manual_seed(0)
     weight, (x, fresh) = torch.randn(24, 256) ** 3, correlated(2048, 256).view(2, 1, -1, 256).relu()
     after = Response(activation=torch.relu)
     draft = initialise(weight, Layout(24, 256, 3, 24), None)
 
-    learned = learn(draft, weight, Samples(x, x), after, Method(solver=solver, steps=100))
+    learned = learn(draft, weight, Samples(x, x), after, Method(solver=solver, steps=steps))
 
     errors = [(after(fresh, d.dense()) - after(fresh, weight)).norm() for d in (learned, draft)]
     assert errors[0] < 1.2 * errors[1]
