@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from jlcm.compression.tally import Tally
 from jlcm.errors import InputError
 from jlcm.evaluation.predictors import Predictor, Tree
 from jlcm.tokenizing.rows import cut_rows
@@ -38,18 +39,18 @@ def perplexity(
     length = min(WINDOW, model.context, (reference or model).context)
     trees = text_windows(tokens, length, windows, opening)
     wanted = reference.log_probabilities(trees) if reference else None
-    loss = divergence = 0.0
+    loss, tally = 0.0, Tally()
     for tree, found in zip(trees, model.log_probabilities(trees), strict=True):
         loss -= float(found.gather(1, torch.tensor(tree.branches).T).sum())
         if wanted is not None:
             expected = next(wanted)
             if expected.shape != found.shape:
                 raise InputError("the two models' vocabularies differ; compare with the original")
-            divergence += float((expected.exp() * (expected - found)).sum())
+            tally.add(expected, found)
     count = sum(len(tree.branches[0]) for tree in trees)
     result = {
         "perplexity": math.exp(min(loss / count, 700)),
         "windows": len(trees),
         "window_tokens": len(trees[0]) + 1,
     }
-    return result if reference is None else result | {"kl_divergence": divergence / count}
+    return result if reference is None else result | {"kl_divergence": tally.means()[0]}

@@ -1,58 +1,37 @@
-"""A model's tokenizer and chat template, without importing transformers or torch."""
+"""A model's tokens in a conversation: its chat template, and what ends a turn."""
 
-import ctypes
-import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import cached_property
 from typing import Any, cast
 
-import tokenizers
-
 from jlcm.assets import (
     CHAT_TEMPLATE,
     CONFIG,
     GENERATION_CONFIG,
-    TOKENIZER,
     TOKENIZER_CONFIG,
     end_ids,
     parse_json,
     stop_ids,
 )
 from jlcm.errors import InputError, cause_of, warn
-from jlcm.text import Message, without_surrogates
+from jlcm.text import Message
 from jlcm.text.messages import Conversation
 from jlcm.tokenizing import templates
+from jlcm.tokenizing.coder import TextCoder
 
 # Some templates write the date. Whatever is stored uses this one, so that it can be made again.
 FIXED_DATE = datetime(2025, 1, 1)
 THINKING_SWITCHES = ("enable_thinking", "thinking")  # What templates call that variable.
-_INCOMPLETE = "\ufffd"  # What the bytes of half a character decode to.
 _PROBE = "Zq7probe"  # A word to look for in what a template writes.
 _ASKING = {"role": "user", "content": "Hello"}
 
 
-def _release_freed_memory() -> None:
-    """Parsing a large vocabulary frees tens of MB that glibc would otherwise keep resident."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
-class Tokenizer:
+class Tokenizer(TextCoder):
     def __init__(self, assets: Mapping[str, bytes]) -> None:
-        if TOKENIZER not in assets:
-            raise InputError(f"the model has no {TOKENIZER}; add it to the checkpoint")
-        try:
-            self._tokenizer = tokenizers.Tokenizer.from_buffer(assets[TOKENIZER])
-        except ValueError as error:
-            raise InputError(f"{TOKENIZER} cannot be read ({error}); download it again") from error
-        _release_freed_memory()
+        super().__init__(assets)
         config = parse_json(assets, TOKENIZER_CONFIG)
-        self._tokenizer.no_truncation()
-        self._tokenizer.no_padding()
-        self._tokenizer.encode_special_tokens = bool(config.get("split_special_tokens"))
-        self._vocab_size = parse_json(assets, CONFIG).get("vocab_size")
         self._configs = {x: assets[x] for x in (CONFIG, GENERATION_CONFIG) if x in assets}
         tokens = {k: v.get("content") if isinstance(v, dict) else v for k, v in config.items()}
         self.special_tokens: dict[str, str] = {
@@ -62,46 +41,6 @@ class Tokenizer:
         }
         template = assets.get(CHAT_TEMPLATE, b"").decode(errors="replace")
         self.chat_template = templates.default_template(template or config.get("chat_template"))
-
-    def encode(self, text: str, special: bool = True) -> list[int]:
-        """Token ids. With `special`, the tokenizer adds what it puts around a text, such as BOS."""
-        ids = self._tokenizer.encode(without_surrogates(text), add_special_tokens=special).ids
-        # A padding token is often added to a tokenizer and never to its model.
-        if self._vocab_size and (last := max(ids, default=0)) >= self._vocab_size:
-            token = self._tokenizer.id_to_token(last)
-            raise InputError(f"the model has no embedding for the token {token!r}; leave it out")
-        return ids
-
-    def encode_prompt(self, text: str) -> list[int]:
-        """A text to be continued: with what the tokenizer puts before it, and nothing after."""
-        ids, added = self.encode(text), self._tokenizer.encode("a").special_tokens_mask
-        closing = added[::-1].index(0) if 0 in added else 0
-        return ids[: len(ids) - closing]
-
-    @property
-    def opening(self) -> list[int]:
-        """The BOS token that starts every input, if the model has one."""
-        return self.encode_prompt("")[:1]
-
-    def decode(self, ids: Sequence[int]) -> str:
-        """Special tokens are shown: a fine-tune's markers are a part of its answer."""
-        return self._tokenizer.decode(ids, skip_special_tokens=False)
-
-    def stream(self, ids: Iterable[int]) -> Iterator[str]:
-        """The text of `ids` as they arrive, in whole characters. The end flushes what is left."""
-        # A token's text depends on the one before it, so the last piece is decoded again.
-        # tokenizers' DecodeStream cannot flush, and raises on a stray byte after a character.
-        shown: list[int] = []
-        waiting: list[int] = []
-        piece = ""
-        for token in ids:
-            waiting.append(token)
-            piece = self.decode(shown + waiting)[len(self.decode(shown)) :]
-            if piece and not piece.endswith(_INCOMPLETE):
-                yield piece
-                shown, waiting, piece = waiting, [], ""
-        if piece:
-            yield piece
 
     def stop_ids(self, known: Sequence[int] = ()) -> list[int]:
         """Every token that ends a turn, of which a fine-tune's configs often name only some."""
