@@ -7,7 +7,8 @@ import jlcm.android.Jlcm
 
 /** Keeps the model loaded while the screen turns. */
 class ChatViewModel(private val app: Application) : AndroidViewModel(app) {
-    val controller = Jlcm.controller(app)
+    // An installed demo has its bundle here, and must find it after an update.
+    val controller = Jlcm.controller(app, store = app.noBackupFilesDir)
 
     fun open(folder: Uri) = controller.open(Jlcm.source(app, folder))
 

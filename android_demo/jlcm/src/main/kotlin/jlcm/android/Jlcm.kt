@@ -30,9 +30,9 @@ object Jlcm {
         }.onFailure { model?.close() }.getOrThrow()
     }
 
-    /** For a screen on which the user picks a bundle and chats with it. */
-    fun controller(context: Context) =
-        ChatController(BundleStore(context.noBackupFilesDir.resolve("jlcm")), loader(context))
+    /** For a screen on which the user picks a bundle and chats. It is copied into [store]. */
+    fun controller(context: Context, store: File = context.noBackupFilesDir.resolve("jlcm")) =
+        ChatController(BundleStore(store), loader(context))
 
     /** A folder from the system's picker, for [ChatController.open]. */
     fun source(context: Context, folder: Uri) = Source { name ->
