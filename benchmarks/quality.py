@@ -12,6 +12,7 @@ from typing import Any
 
 from benchmarks.processes import jlcm
 from benchmarks.quality_plot import plot
+from benchmarks.samples import ROUNDED_SMOLLM2
 from benchmarks.scoring import ALPHAS, NEAREST_TYPES, Subject, parser_for, text_of
 from benchmarks.tables import ROOT, publish_matching, published
 from jlcm.compression.efforts import EFFORTS
@@ -36,7 +37,7 @@ def main() -> None:
     args = parser.parse_args()
     manual = "\n".join(topics[name] for name in sorted(topics))
     texts = {"WikiText": (text_of(args.wikitext / "test.txt"), 16), "Manual": (manual, 8)}
-    model, text = Subject("SmolLM2-135M", args, texts), args.wikitext / "valid.txt"
+    model, text = Subject(ROUNDED_SMOLLM2, args, texts), args.wikitext / "valid.txt"
     rows = {"original": lambda: {"Bits": 16} | model.score()}
     for alpha, effort in product(ALPHAS, reversed(EFFORTS)):
         row = f"jlcm, {effort}, α = {alpha}"
