@@ -22,6 +22,7 @@ from jlcm.decoder.torch_ops import Cache
 
 _HEAD_ROWS = 8192  # Of the vocabulary, on which a step of writing is timed.
 _EXPANDING = 25  # Element-wise passes that take as long as unpacking a palette.
+_STORING = 100  # And as long as journalling, hashing and writing a byte of the result.
 
 
 def _multiplied(config: DecoderConfig) -> int:
@@ -53,10 +54,12 @@ class DecoderClock:
         """No effort means no data."""
         if self.config.parameters < TINY:
             return TINY_SECONDS
+        storing = self.solver.passes(_STORING * 2 * self.config.parameters / self.solver.alpha)
         if effort is None:
-            return self.data_free()
+            return storing + self.data_free()
         return (
-            (self.writing(writing) if writing else 0)
+            storing
+            + (self.writing(writing) if writing else 0)
             + self.survey(effort.survey_tokens)
             + self.calibration(effort.calibration_tokens)
             + self.solving(effort.rounds)
