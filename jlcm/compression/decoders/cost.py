@@ -19,6 +19,7 @@ from jlcm.decoder import forward
 from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.layers import Attention
 from jlcm.decoder.torch_ops import Cache
+from jlcm.storage.sizes import budget_bytes
 
 _HEAD_ROWS = 8192  # Of the vocabulary, on which a step of writing is timed.
 _EXPANDING = 25  # Element-wise passes that take as long as unpacking a palette.
@@ -54,7 +55,8 @@ class DecoderClock:
         """No effort means no data."""
         if self.config.parameters < TINY:
             return TINY_SECONDS
-        storing = self.solver.passes(_STORING * 2 * self.config.parameters / self.solver.alpha)
+        stored = budget_bytes(self.config.parameters, self.solver.alpha)
+        storing = self.solver.passes(_STORING * stored)
         if effort is None:
             return storing + self.data_free()
         return (
