@@ -116,6 +116,11 @@ public final class Chat: Sendable {
     ) throws {
         let limits = model.manifest.decoder
         let sampling = options.sampling ?? model.manifest.sampling
+        try sampling.checkRanges()
+        let maxTokens = options.maxTokens ?? .max
+        guard maxTokens > 0 else {
+            throw ChatError("An answer needs a token. Give a maxTokens of 1 or more, or nil.")
+        }
         let unread = try prompt.count - model.engines.cache().reusable(of: prompt)
         var ids = prompt
         var stream = TextStream(coder: model.coder)
@@ -146,7 +151,7 @@ public final class Chat: Sendable {
                 return try add(stream.pending(), ending: .endOfText)
             }
             ids.append(token)
-            let isLong = ids.count - prompt.count >= options.maxTokens ?? .max
+            let isLong = ids.count - prompt.count >= maxTokens
             let isFull = ids.count == limits.context
             try add(stream.append(token), ending: isLong ? .length : isFull ? .contextFull : nil)
         }

@@ -13,14 +13,26 @@ public struct Sampling: Equatable, Sendable {
     public let topP: Double
     public let repetitionPenalty: Float
 
-    /// A value outside its range has no effect either.
+    /// `Chat.send` refuses a value that is outside its range.
     public init(
         temperature: Double = 0, topK: Int = 0, topP: Double = 1, repetitionPenalty: Float = 1
     ) {
-        self.temperature = temperature > 0 ? temperature : 0
-        self.topK = max(topK, 0)
-        self.topP = topP > 0 ? min(topP, 1) : 1
-        self.repetitionPenalty = repetitionPenalty > 0 ? repetitionPenalty : 1
+        self.temperature = temperature
+        self.topK = topK
+        self.topP = topP
+        self.repetitionPenalty = repetitionPenalty
+    }
+
+    func checkRanges() throws {
+        let limits = [
+            ("temperature of 0 or more", temperature >= 0 && temperature.isFinite),
+            ("topK of 0 or more", topK >= 0),
+            ("topP above 0 and at most 1", topP > 0 && topP <= 1),
+            ("repetitionPenalty above 0", repetitionPenalty > 0 && repetitionPenalty.isFinite),
+        ]
+        for (wanted, holds) in limits where !holds {
+            throw ChatError("A sampling setting is out of its range. Give a \(wanted).")
+        }
     }
 
     /// `draw` is a random number in 0..<1.

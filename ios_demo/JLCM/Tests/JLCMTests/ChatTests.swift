@@ -39,6 +39,24 @@ final class ChatTests: XCTestCase {
         XCTAssertNotNil(reply.ending?.notice)
     }
 
+    func testOptionsOutsideTheirRangesAreRefusedByName() throws {
+        let faults = [
+            ("temperature", ChatOptions(sampling: Sampling(temperature: -1))),
+            ("temperature", ChatOptions(sampling: Sampling(temperature: .nan))),
+            ("topK", ChatOptions(sampling: Sampling(topK: -1))),
+            ("topP", ChatOptions(sampling: Sampling(topP: 0))),
+            ("topP", ChatOptions(sampling: Sampling(topP: 95))),
+            ("repetitionPenalty", ChatOptions(sampling: Sampling(repetitionPenalty: 0))),
+            ("maxTokens", ChatOptions(maxTokens: 0)),
+        ]
+        let chat = try makeChat(ScriptedEngine(bytes(of: "ok")))
+        for (name, options) in faults {
+            chat.options = options
+            assertRefused(name) { try chat.ask("hi") }
+        }
+        XCTAssertEqual(chat.messages.count, 0)
+    }
+
     func testStateThatCannotBeRewoundGoesOnOrStartsAgain() throws {
         let engine = ScriptedEngine([])
         let model = try makeModel([{ engine }], rewindsUntil: 4)

@@ -4,7 +4,7 @@
 
     /// A bundle's packages, compiled for this phone. Core ML loads weights from these files.
     ///
-    /// They are about as large as the bundle, so only those of the last one opened are kept.
+    /// They are about as large as the bundle, so opening one deletes those of closed models.
     struct CompiledPackages {
         #if targetEnvironment(simulator)
             private static let units: [(MLComputeUnits, String)] = [(.cpuOnly, "CPU")]
@@ -16,18 +16,13 @@
         #endif
 
         private let runtime: CoreMLRuntime
-        private let folder: URL
+        private let folder: CacheFolder
 
         init(bundle: ModelBundle, runtime: CoreMLRuntime) async throws {
             let files = FileManager.default
             let root = URL.cachesDirectory.appendingPathComponent("CompiledPackages")
             self.runtime = runtime
-            folder = root.appendingPathComponent(bundle.manifest.checksum)
-            try files.createDirectory(at: folder, withIntermediateDirectories: true)
-            let names = try files.contentsOfDirectory(atPath: root.path)
-            for name in names where name != bundle.manifest.checksum {
-                try files.removeItem(at: root.appendingPathComponent(name))
-            }
+            folder = try CacheFolder(named: bundle.manifest.checksum, in: root)
             for function in runtime.prefill.functions + runtime.decode.functions {
                 let source = try bundle.url(of: function.package)
                 if !files.fileExists(atPath: place(of: function).path) {
@@ -50,7 +45,7 @@
 
         private func place(of function: CoreMLFunction) -> URL {
             let name = URL(fileURLWithPath: function.package).lastPathComponent
-            return folder.appendingPathComponent(name + ".mlmodelc")
+            return folder.url.appendingPathComponent(name + ".mlmodelc")
         }
 
         private func load(_ function: CoreMLFunction, on unit: MLComputeUnits) throws -> Loaded {
