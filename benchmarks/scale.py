@@ -9,7 +9,8 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks.processes import Results, jlcm, python
+from benchmarks.processes import Results, jlcm
+from benchmarks.shapes import checkpoint_of
 from benchmarks.tables import Row, parser_of_rows, publish_matching
 
 MB = 1 << 20
@@ -22,12 +23,6 @@ SIZES = {
     "Qwen3.5-0.8B": "--alpha 3.9 --context 512",
     "Llama-7B": "--budget 2GB --context 2048",
 }
-
-
-def random_checkpoint(config: Path, work: Path) -> Path:
-    if not (folder := work / f"{config.name}-random").exists():
-        python("-m", "benchmarks.synthetic", config, folder)
-    return folder
 
 
 def peaks(bundle: Path) -> Row:
@@ -43,7 +38,7 @@ def measure(args: argparse.Namespace, model: str, target: str) -> Row:
     folder = args.work / f"{model}-sized"
 
     def compress() -> Row:
-        source = random_checkpoint(args.configs / model, args.work)
+        source = checkpoint_of(model, args.configs, args.work)
         options = [*SIZES[model].split(), "--calibration", "none", "-o", folder]
         return jlcm("compress", source, *options).cost()
 

@@ -24,12 +24,11 @@ import numpy as np
 
 from benchmarks import kernel
 from benchmarks.processes import jlcm, python
-from benchmarks.samples import SMOLLM2, fetch_sample
-from benchmarks.scale import random_checkpoint
+from benchmarks.shapes import SMALL, checkpoint_of
 from benchmarks.tables import publish
 from jlcm import onnx_ops_library
 
-SMALL, LARGE = "SmolLM2-135M", "Llama-3.2-1B"
+LARGE = "Llama-3.2-1B"
 OTHER_FAMILIES = ("gemma-3-1b-it", "LFM2-1.2B", "Qwen3.5-0.8B")
 ALPHAS = {SMALL: [3.9], LARGE: [3.9, 5.2, 7.0]} | {model: [3.9] for model in OTHER_FAMILIES}
 NEAREST_GGUF = {3.9: "Q4_0", 5.2: "Q3_K_S", 7.0: "Q2_K"}  # Of llama.cpp's fast types.
@@ -87,9 +86,7 @@ class Shelf:
         return folder
 
     def source(self) -> Path:
-        if self.model == SMALL:
-            return fetch_sample(SMOLLM2, self.args.work)
-        return random_checkpoint(self.args.configs / self.model, self.args.work)
+        return checkpoint_of(self.model, self.args.configs, self.args.work)
 
     def compressed(self, alpha: float, layout: str) -> Path:
         options = ["--alpha", alpha, "--layout", layout, "--calibration", "none", "-o"]
@@ -198,7 +195,8 @@ def race(model: str, entrants: list[Entrant], args: argparse.Namespace) -> None:
     print(f"{model}: {args.rounds} rounds, plain read {median(reads) / 1e9:.1f} GB/s\n")
     by_name = {entrant.name: entrant for entrant in entrants}
     rows = (table_row(x, by_name.get(x.peer or ""), median(reads)) for x in entrants)
-    publish(f"speed of {model}", rows)
+    instructions = kernel.build(args.work).jlcm_isa_name().decode()
+    publish(f"speed of {model}, {instructions}", rows, whole=True)
 
 
 def main() -> None:

@@ -51,14 +51,18 @@ def redraw_pages() -> None:
             page.write_text(new, "utf-8")
 
 
-def publish(name: str, rows: Iterable[Row]) -> None:
-    """Print the rows, and put each in the place of the table's row of the same name."""
+def publish(name: str, rows: Iterable[Row], whole: bool = False) -> None:
+    """Print the rows, and put each in the place of the table's row of the same name.
+
+    With `whole`, the table's other rows go too: times can be compared only within one run.
+    """
     if not (rows := list(rows)):
         return
     print(markdown(rows), flush=True)
     with FileLock(Path(tempfile.gettempdir(), "jlcm-measured.lock")):
         tables = published()
-        found = {next(iter(row.values())): row for row in [*tables.get(name, []), *rows]}
+        kept = [] if whole else tables.get(name, [])
+        found = {next(iter(row.values())): row for row in [*kept, *rows]}
         tables[name] = list(found.values())
         write_file(MEASURED.resolve(), _one_row_a_line(tables).encode())
         redraw_pages()
