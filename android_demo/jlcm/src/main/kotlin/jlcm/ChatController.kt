@@ -50,16 +50,25 @@ class ChatController internal constructor(
     /** The options apply from the next message on. */
     fun configure(options: ChatOptions) = mutableState.update { it.copy(options = options) }
 
-    /** [onAccepted] runs on the worker unless the text is refused, which leaves it to be edited. */
-    fun send(text: String, onAccepted: () -> Unit = {}) = withModel { model ->
-        val chat = (chat ?: Chat(model)).also { chat = it }
-        chat.options = state.value.options
-        val accepted = lazy(onAccepted)
-        chat.reply(text, ::stopped) {
-            accepted.value
-            publish()
-        }.notice
-    }
+    /**
+     * [onAccepted] runs on the worker unless the text is refused, which leaves it to be edited.
+     * [onDropped] follows it if the answer then fails, which takes the text out of the chat again.
+     */
+    fun send(text: String, onDropped: () -> Unit = {}, onAccepted: () -> Unit = {}) =
+        withModel { model ->
+            val chat = (chat ?: Chat(model)).also { chat = it }
+            chat.options = state.value.options
+            val accepted = lazy(onAccepted)
+            try {
+                chat.reply(text, ::stopped) {
+                    accepted.value
+                    publish()
+                }.notice
+            } catch (error: Throwable) {
+                if (accepted.isInitialized()) onDropped()
+                throw error
+            }
+        }
 
     fun newChat() = withModel {
         chat = null

@@ -18,6 +18,7 @@ class ChatControllerTest {
     private val decoders = mutableListOf<ScriptedDecoder>()
     private val opened = mutableListOf<String>()
     private var onOpen = {}
+    private var onStep: () -> Unit = steps::acquire
     private val engine = object : Engine {
         override val target = "onnx"
 
@@ -25,7 +26,7 @@ class ChatControllerTest {
 
         override fun open(bundle: Bundle, threads: Int): Decoder {
             onOpen()
-            return ScriptedDecoder("Fine.", steps::acquire).also(decoders::add)
+            return ScriptedDecoder("Fine.") { onStep() }.also(decoders::add)
         }
     }
     private var controller = launch()
@@ -155,5 +156,18 @@ class ChatControllerTest {
         assertContains(state.notice!!, "The context is full")
         after { send("Hi?") { accepted++ } }
         assertEquals(1, accepted)
+    }
+
+    @Test
+    fun `a message whose answer fails goes back to the user`() {
+        val events = mutableListOf<String>()
+        fun ask(text: String) = after { send(text, { events += "back" }, { events += "taken" }) }
+        after { open(source()) }
+        ask("Hi?")
+        ask("x".repeat(64))
+        assertEquals(listOf("taken"), events)
+        onStep = { throw Exception("out of memory") }
+        assertEquals(2, ask("And?").messages.size)
+        assertEquals(listOf("taken", "taken", "back"), events)
     }
 }

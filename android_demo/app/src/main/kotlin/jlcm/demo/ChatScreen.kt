@@ -145,7 +145,14 @@ private fun Composer(state: ChatState, controller: ChatController) {
             Button(onClick = controller::stop) { Text(stringResource(R.string.stop)) }
         } else {
             Button(
-                onClick = { controller.send(draft, onAccepted = { draft = "" }) },
+                onClick = {
+                    val text = draft
+                    controller.send(
+                        text,
+                        onAccepted = { draft = "" },
+                        onDropped = { draft = draft.ifEmpty { text } },
+                    )
+                },
                 enabled = state.manifest != null && draft.isNotBlank(),
             ) { Text(stringResource(R.string.send)) }
         }
