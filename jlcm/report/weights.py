@@ -51,7 +51,8 @@ class Codebook:
 
 @dataclass(frozen=True)
 class Weights:
-    layers: list[Layer]
+    matrices: int
+    layers: list[Layer]  # A matrix has one for each range of its rows.
     series: list[Series]
     singles: list[Layer]  # Those in no series.
     codebooks: list[Codebook]
@@ -91,7 +92,8 @@ def read_weights(folder: Path, manifest: dict[str, Any], record: Record) -> Weig
     shown |= {aliases.get(name, name) for name in record.dense}
     others = [math.prod(shape) for name, shape in shapes.items() if name not in shown]
     series, singles = _arrange(layers)
-    return Weights(layers, series, singles, list(map(codebook, _examples(layers))), dense, others)
+    codebooks = list(map(codebook, _examples(layers)))
+    return Weights(len(entries), layers, series, singles, codebooks, dense, others)
 
 
 def _layers(manifest: dict[str, Any], record: Record) -> list[Layer]:

@@ -99,6 +99,17 @@ def test_layers_and_codebooks_are_those_of_the_model(tmp_path):
     assert "jlcm.export(" in text_of(page, "validation")
 
 
+def test_ranges_of_rows_are_listed_and_not_counted_as_layers(tmp_path):
+    fixture = Path(__file__).parents[1] / "storage/fixtures/v2-decoder"
+    palettes = json.loads((fixture / "jlcm.json").read_text())["palettes"]
+    later = sum(len(entry.get("ranges", ())) for entry in palettes.values())
+
+    text = text_of(page_of(shutil.copytree(fixture, tmp_path / "m")), "layers")
+
+    assert f"{len(palettes)} compressed layers, in {len(palettes) + later} ranges of rows" in text
+    assert text.count("from row") == later > 0
+
+
 def test_repeated_layers_share_a_chart_and_are_all_listed(tmp_path):
     torch.manual_seed(0)
     blocks = [nn.Sequential(OrderedDict(fc1=nn.Linear(64, 64))) for _ in range(9)]
