@@ -15,6 +15,8 @@ from jlcm.decoder.layers import Norm
 from jlcm.decoder.torch_ops import TorchOps
 from jlcm.palette.palette import Palette
 
+_LEAST_LOGIT_ROWS = 64  # With fewer, a product mostly waits for the head's weights.
+
 
 @cache
 def fast_dtype(device: torch.device) -> torch.dtype:
@@ -33,6 +35,11 @@ def fast(x: Tensor) -> Tensor:
 def fast_product(a: Tensor, b: Tensor) -> Tensor:
     """a @ b in float32, for a matrix b."""
     return times(fast(a), fast(b)).float()
+
+
+def logit_rows(vocab_size: int, elements: int) -> int:
+    """How many tokens go through the head at once, to make about so many logits."""
+    return max(_LEAST_LOGIT_ROWS, elements // vocab_size)
 
 
 def draw(chances: Tensor, random: torch.Generator) -> Tensor:

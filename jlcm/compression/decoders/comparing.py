@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from jlcm.compression.arithmetic import FastOps
+from jlcm.compression.arithmetic import FastOps, logit_rows
 from jlcm.compression.comparison import Comparison
 from jlcm.compression.decoders.windows import Windows
 from jlcm.compression.products import times
@@ -73,7 +73,7 @@ def read_text(
 
 
 def compare_readings(original: Reading, compressed: Reading) -> Comparison:
-    tally, size = Tally(), max(1, _LOGIT_ELEMENTS // original.ops.config.vocab_size)
+    tally, size = Tally(), logit_rows(original.ops.config.vocab_size, _LOGIT_ELEMENTS)
     for start in range(0, len(original.states), size):
         tokens = slice(start, start + size)
         tally.add(original.logits(tokens), compressed.logits(tokens))

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from jlcm.compression.arithmetic import FastOps, fast
+from jlcm.compression.arithmetic import FastOps, fast, logit_rows
 from jlcm.compression.decoders.comparing import last_states
 from jlcm.compression.decoders.windows import Windows
 from jlcm.compression.distillation import Changes, rescaled
@@ -130,7 +130,7 @@ def _backpropagate(
     """Add one batch's gradients, holding only a few tokens' logits at a time."""
     config = ops.config
     states = forward.trunk(ops, config, tokens)[real]
-    size = max(1, _LOGIT_ELEMENTS // config.vocab_size)
+    size = logit_rows(config.vocab_size, _LOGIT_ELEMENTS)
     gradients = []
     for piece, wanted in zip(states.detach().split(size), teacher[real].split(size), strict=True):
         logits = forward.head(ops, config, piece.requires_grad_())

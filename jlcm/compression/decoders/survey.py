@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from jlcm.compression.arithmetic import FastOps, draw, fast
+from jlcm.compression.arithmetic import FastOps, draw, fast, logit_rows
 from jlcm.compression.decoders.sensitivity import GradientSums, Survey, hedged
 from jlcm.compression.decoders.windows import Windows
 from jlcm.decoder import forward
@@ -160,7 +160,7 @@ def _head_gradient(
 
     `doubts` gains each token's p·(1 − p), which is what an error in its logit costs.
     """
-    size = max(1, _LOGIT_ELEMENTS // ops.config.vocab_size)
+    size = logit_rows(ops.config.vocab_size, _LOGIT_ELEMENTS)
     found = []
     pieces = zip(x.flatten(0, 1).split(size), real.flatten().split(size), strict=True)
     for states, counted in pieces:

@@ -13,6 +13,7 @@ from jlcm.compression.decoders.sensitivity import _capped_sum
 from jlcm.compression.decoders.survey import run_survey
 from jlcm.compression.decoders.windows import cut_windows, pad_windows
 from jlcm.compression.efforts import EFFORTS, Effort
+from jlcm.decoder import forward
 from jlcm.decoder.language_model import LanguageModel
 from tests.factories import FAMILIES, TEXT, transformers_model, write_checkpoint
 
@@ -62,6 +63,25 @@ def test_more_effort_leaves_more_of_the_model(monkeypatch):
 
     assert distilled < fast < 0.9 * data_free
     torch.testing.assert_close(original.state_dict(), before, rtol=0, atol=0)
+
+
+def test_the_head_takes_many_tokens_at_once_however_large_the_vocabulary(monkeypatch):
+    rows, head = [], forward.head
+    monkeypatch.setitem(EFFORTS, "normal", Effort(512, 1024, 0, 512))
+    for step in ("survey", "distillation", "comparing"):
+        monkeypatch.setattr(f"jlcm.compression.decoders.{step}._LOGIT_ELEMENTS", 1)
+
+    def counted(ops, config, x):
+        if isinstance(x, torch.Tensor):
+            rows.append(x.shape[:-1].numel())
+        return head(ops, config, x)
+
+    monkeypatch.setattr(forward, "head", counted)
+    monkeypatch.setattr(self_written, "LARGEST_DENSE_WRITER", 0)  # So that it writes no text.
+
+    jlcm.compress(transformers_model(), alpha=5, calibration=random_tokens(0, 4))
+
+    assert set(rows) == {64}
 
 
 def test_the_survey_predicts_what_noise_in_each_matrix_costs(checkpoint, tmp_path):
