@@ -63,6 +63,8 @@ class BlockFitter:
             matrices = [original[name].to(self.device) for name in names]
             known = statistics or guessed()[layers[0]]
             inputs = describe_inputs(matrices, self.layouts[names[0]], known, self.method)
+            # Norms and gates would pass on a stream's mean whole, and shrink the rest again.
+            inputs = replace(inputs, unshrunk=True)
             if isinstance(self.calibrator, SamplingCalibrator) and layers[0] not in tables:
                 inputs = replace(inputs, samples=self.calibrator.samples)
             for name, matrix in zip(names, matrices, strict=True):

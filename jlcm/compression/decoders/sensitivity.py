@@ -3,13 +3,15 @@
 With g the loss's gradient at a layer's output, an error E in its weights adds about
 ½ Σ_t Σ_i g_ti² (E_i · x_t)² to the loss. Summed over rows, that weights each token in the layer's
 Hessian (GuidedQuant, Kim et al. 2025). Summed over everything, it says what a bit is worth there.
+Error feedback keeps E away from the directions that many inputs share, so each x_t counts only for
+what is left of it.
 Labels are drawn from the model's own predictions, so the text's labels are never fitted.
 
 Nearly all that token weights gain comes from a token's position: every later token attends to
 the first. So they are kept by position, and a short survey serves any amount of text.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -23,7 +25,6 @@ from jlcm.planning.allocation import Sensitivity
 
 # Squared gradients are heavy-tailed. Used whole, they would rest a Hessian on a few tokens.
 _TOKEN_WEIGHT_POWER = 0.5
-_HESSIAN_TOKENS_PER_COLUMN = 3  # Enough to judge how much error feedback will gain.
 _ODD_BATCH = 3  # Times the median batch's loss, and the most that any batch counts for.
 # The share of a matrix's loss that is spread evenly over its rows. It keeps the tokens of other
 # languages readable, and the neurons that only they wake.
@@ -70,52 +71,49 @@ class Survey:
 class GradientSums:
     """What the layers that share one input have seen so far."""
 
-    def __init__(
-        self, matrices: Mapping[str, Tensor], whole: bool, head_dims: Mapping[str, int]
-    ) -> None:
+    def __init__(self, matrices: Mapping[str, Tensor], head_dims: Mapping[str, int]) -> None:
         """`head_dims` names the layers whose heads' rows will be fitted together."""
-        self.matrices, self.whole, self.head_dims = matrices, whole, head_dims
+        self.matrices, self.head_dims = matrices, head_dims
         self.grams: dict[str, Tensor] = {}
         first = next(iter(matrices.values()))
         self.statistics = Statistics(first.shape[1], first.device)
-        self.row_power = torch.cat([_row_power(w) for w in matrices.values()])
-        self.row_losses: list[Tensor] = []  # For each batch.
-        self.row_costs = torch.zeros_like(self.row_power)  # Tempered, as in `head_grams`.
+        self.row_power = {name: _row_power(w) for name, w in matrices.items()}
+        self.row_costs = {name: torch.zeros_like(x) for name, x in self.row_power.items()}
+        # For each batch: its inputs, and what a unit of error costs, [tokens, matrices].
+        self.batches: list[tuple[Tensor, Tensor]] = []
         self.token_weights: list[Tensor] = []
 
-    def add(self, x: Tensor, gradient: Tensor, real: Tensor) -> None:
-        """x [tokens, columns], and the gradient [tokens, rows] at all the layers' outputs."""
-        pieces = gradient.split([len(w) for w in self.matrices.values()], dim=1)
-        for name, piece in zip(self.matrices, pieces, strict=True):
+    def add(self, x: Tensor, gradients: Sequence[Tensor], real: Tensor) -> None:
+        """x [tokens, columns], and the gradient [tokens, rows] at each layer's output."""
+        squares = [gradient.float().square() for gradient in gradients]
+        tempering = torch.stack([x.sum(1) for x in squares]).sum(0).clamp_min(1e-30).rsqrt()
+        costs = []
+        for name, gradient, square in zip(self.matrices, gradients, squares, strict=True):
             if width := self.head_dims.get(name):
-                self.grams[name] = head_grams(piece, width) + self.grams.get(name, 0)
-        squares = gradient.float().square_()
-        self.row_losses.append((x.float().square().sum(1) * real) @ squares)
-        self.row_costs += squares.sum(1).clamp_min(1e-30).rsqrt() @ squares
-        weights = (squares @ self.row_power).pow(_TOKEN_WEIGHT_POWER) * real
+                self.grams[name] = head_grams(gradient, width) + self.grams.get(name, 0)
+            self.row_costs[name] += tempering @ square  # As in `head_grams`.
+            costs.append(square @ self.row_power[name] * real)
+        self.batches.append((x.bfloat16(), torch.stack(costs, 1)))
+        weights = torch.stack(costs).sum(0).pow(_TOKEN_WEIGHT_POWER)
         self.token_weights.append(weights.cpu())
-        if self.whole or self.statistics.samples < _HESSIAN_TOKENS_PER_COLUMN * x.shape[1]:
-            self.statistics.add(x, weights=weights)
+        self.statistics.add(x, weights=weights)
 
     def close(self, survey: Survey, real: Tensor, extra_loss: float = 0.0) -> None:
         """`extra_loss` is what else a unit of relative error costs, in every direction alike."""
         hessian, columns = self.statistics.hessian, len(self.statistics.hessian)
         hessian /= hessian.trace().clamp_min(1e-30)
-        row_loss = _capped_sum(torch.stack(self.row_losses), self.row_power)
         if extra_loss:
-            own_loss = float(row_loss @ self.row_power)
+            own_loss = float(self._losses(lambda x: x.square().sum(1)).sum())
             hessian.diagonal().add_(extra_loss / max(own_loss, 1e-30) / columns)
         power = torch.stack([column_power(w) for w in self.matrices.values()]).sum(0)
         mixed = columns >= MIX_WIDTH
         basis = choose_basis(power, None if mixed else self.statistics.energy, columns, mixed)
         curvature = Curvature.of(self.statistics, basis)
-        # With error feedback, only each column's pivot counts, not its whole diagonal entry.
-        felt = float(curvature.pivots.sum()) * curvature.unit
-        sizes = [len(w) for w in self.matrices.values()]
-        losses, costs = row_loss.split(sizes), self.row_costs.split(sizes)
-        for (name, weight), loss, cost in zip(self.matrices.items(), losses, costs, strict=True):
+        losses = self._losses(lambda x: curvature.exposure(basis.inputs(x))).tolist()
+        for (name, weight), loss in zip(self.matrices.items(), losses, strict=True):
+            cost, power = self.row_costs[name], self.row_power[name]
             spread = torch.cat([_row_power(basis.weights(slab)) for slab in weight.split(1024)])
-            sensitivity = felt * float(loss @ spread)
+            sensitivity = loss * float(cost @ spread / (cost @ power).clamp_min(1e-30)) + extra_loss
             if name in self.grams:
                 grams = damped(self.grams[name], int(real.sum()))
                 survey.grams[f"{name}.weight"] = grams.cpu()
@@ -126,6 +124,10 @@ class GradientSums:
         weights = torch.cat(self.token_weights).view_as(real)
         survey.position_weights[next(iter(self.matrices))] = _by_position(weights, real)
 
+    def _losses(self, exposure: Callable[[Tensor], Tensor]) -> Tensor:
+        """Of each matrix, if its errors are as large as its weights."""
+        return _capped_sum(torch.stack([exposure(x.float()) @ costs for x, costs in self.batches]))
+
 
 def hedged(costs: Tensor) -> Tensor:
     """Each row's share of the loss, on text of which some is unlike what was measured."""
@@ -133,9 +135,9 @@ def hedged(costs: Tensor) -> Tensor:
     return shares.lerp(torch.tensor(1 / len(shares)), _UNFORESEEN)
 
 
-def _capped_sum(losses: Tensor, row_power: Tensor) -> Tensor:
-    """Sum [batches, rows], without letting one odd passage, such as a repeated token, decide."""
-    totals = losses @ row_power
+def _capped_sum(losses: Tensor) -> Tensor:
+    """Sum [batches, matrices], and let no odd passage, such as a repeated token, decide."""
+    totals = losses.sum(1)
     counted = totals[totals > 0]
     limit = _ODD_BATCH * counted.median() if len(counted) > 2 else torch.inf
     return (limit / totals.clamp_min(1e-30)).clamp_max(1) @ losses

@@ -54,14 +54,11 @@ class _WatchedOps(FastOps):
         for names, layer_input, _ in self.calls:
             if names[0] not in self.tallies:
                 matrices = {name: self.matrices[name] for name in names}
-                self.tallies[names[0]] = GradientSums(
-                    matrices, names[0] == EMBEDDING, self.head_dims
-                )
-            joined = torch.cat([found.pop(0) for _ in names], dim=-1)
+                self.tallies[names[0]] = GradientSums(matrices, self.head_dims)
             self.tallies[names[0]].add(
                 layer_input.flatten(0, 1),
-                joined.flatten(0, 1),
-                real.flatten().to(joined.device, torch.float32),
+                [found.pop(0).flatten(0, 1) for _ in names],
+                real.flatten().to(layer_input.device, torch.float32),
             )
         self.calls.clear()
         return found

@@ -12,7 +12,13 @@ from jlcm.compression.method import METHODS, Method
 from jlcm.compression.solvers.alternating import alternate
 from jlcm.compression.solvers.basis import Basis, choose_basis, column_power
 from jlcm.compression.solvers.clustering import initialise_by
-from jlcm.compression.solvers.draft import Draft, join_parts, packed_parts, require_storable
+from jlcm.compression.solvers.draft import (
+    Draft,
+    join_parts,
+    packed_parts,
+    require_storable,
+    storable_step,
+)
 from jlcm.compression.solvers.kmeans import initialise
 from jlcm.compression.solvers.learning import Response, Samples, learn
 from jlcm.compression.solvers.row_feedback import assign_along_paths, assign_by_stages
@@ -29,6 +35,7 @@ HISTOGRAM_BINS = 48
 _DATA_FREE_SLAB = 1 << 20
 _SOLVER_SLAB = 1 << 23  # Larger, since each slab pays for a Python loop over the columns.
 _MEASURED_ROWS = 128  # Of a slab, at least. Its error is only reported, so a sample serves.
+_SHRINKAGE = 1.3  # Rounding with the least error shrinks weights by this share, over 4**bits.
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,10 @@ class Inputs:
     statistics: Statistics | None = None
     curvature: Curvature | None = None
     samples: Samples | None = None  # For a solver that learns by gradient.
+    unshrunk: bool = False  # Whether outputs should keep their spread, at a little more error.
+
+    def growth(self, layout: Layout) -> float:
+        return self.unshrunk * _SHRINKAGE / 4.0**layout.bits
 
 
 @dataclass(frozen=True)
@@ -95,7 +106,7 @@ def fit_matrix(
         for rows in _slabs(span, part, inputs, width):
             if method.alternates:
                 heads = None if grams is None else grams[rows.start // width : rows.stop // width]
-                target = _target(weight, rows, inputs)
+                target = _target(weight, rows, inputs, part)
                 draft = _fit_rows(target, part, inputs, rounds, method, heads, above=draft)
                 loss = _squared_sizes(inputs, draft.dense() - target, target)
                 if inputs.curvature is not None:
@@ -146,11 +157,13 @@ def _learn_rows(
     return draft, target, torch.stack([(found - wanted).square_().sum(), wanted.square().sum()])
 
 
-def _target(weight: Tensor, rows: slice, inputs: Inputs) -> Tensor:
+def _target(weight: Tensor, rows: slice, inputs: Inputs, layout: Layout) -> Tensor:
     """What these rows should approximate. If calibrated, columns are in the curvature's order."""
     if inputs.statistics is None or inputs.curvature is None:
         return inputs.basis.weights(weight[rows])
-    return repaired(weight, rows, inputs.statistics, inputs.basis, inputs.curvature)
+    # Feedback undoes the shrinkage in the directions that the inputs fill. Damping rules the rest.
+    growth = inputs.growth(layout)
+    return repaired(weight, rows, inputs.statistics, inputs.basis, inputs.curvature, growth)
 
 
 def _fit_rows(
@@ -177,6 +190,8 @@ def _fit_rows(
         costs, grams = RowCosts(grams.flatten().to(target)), None
     if curvature is None:
         return WindowRounding(draft, costs).apart(target) if layout.coding == WINDOW else draft
+    if growth := inputs.growth(layout):  # The codewords then spread as widely as the weights.
+        draft = replace(draft, step=storable_step(draft.step * (1 + growth / 2)))
     if grams is None or not layout.scale_per_row:
         return alternate(draft, target, curvature, rounds, layout.scale_per_row, costs)
     if layout.coding == WINDOW:

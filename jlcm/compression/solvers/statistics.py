@@ -22,7 +22,8 @@ _LEAST_DAMPING = 0.01
 _OUTLIER = 8  # Times the median input's energy, and the most that any adds to the typical one.
 _BANDS, _LEAST_BAND = 8, 192  # Of the Hessian's rows. Each is summed only from its diagonal on.
 _SOLVED_AT_ONCE = 256
-_TRUST_COLUMNS = 64  # Whitened columns that share one estimate of the repair's worth.
+# Whitened columns that share one estimate of the repair's worth, and the least rows that it reads.
+_TRUST_COLUMNS, _TRUST_ROWS = 64, 256
 
 
 class Statistics:
@@ -104,30 +105,35 @@ class Curvature:
     feedback: Tensor
     pivots: Tensor
     unit: float  # What H was divided by.
+    damping: Tensor  # μ, for the inputs as they come.
 
     @classmethod
     def of(cls, statistics: Statistics, basis: Basis) -> "Curvature":
         diagonal = statistics.hessian.diagonal()
         undamped = diagonal.clone()  # Put back afterwards: at 7B, a copy of H is half a gigabyte.
-        diagonal += _damping(statistics, basis)
+        diagonal += (damping := _damping(statistics, basis))
         hessian = basis.hessian(statistics.hessian)
         diagonal.copy_(undamped)
         unit = float(hessian.diagonal().mean()) or 1.0
         order = hessian.diagonal().argsort(descending=True, stable=True)
         hessian = hessian[order][:, order].div_(unit)
-        damping = 1e-4  # More is added only if rounding has left H indefinite.
+        jitter = 1e-4  # More is added only if rounding has left H indefinite.
         while True:
-            hessian.diagonal().add_(damping)
+            hessian.diagonal().add_(jitter)
             factor, failed = torch.linalg.cholesky_ex(hessian.flip(0, 1))
             if not failed:
                 break
-            damping *= 4
-            if damping > 1e6:
+            jitter *= 4
+            if jitter > 1e6:
                 raise InputError("the model overflows on the calibration data; check both")
         factor = factor.flip(0, 1)
         pivots = factor.diagonal().clone()
         factor.div_(pivots).diagonal().zero_()
-        return cls(order, hessian, factor, pivots.square(), unit)
+        return cls(order, hessian, factor, pivots.square(), unit, damping)
+
+    def exposure(self, x: Tensor) -> Tensor:
+        """The squared error that each input of x meets, if feedback passes on errors of size 1."""
+        return _divided(x[:, self.order], self.feedback.T, upper=False).square_().sum(1)
 
     def whiten(self, rows: Tensor) -> Tensor:
         """The first half of rows · H⁻¹, with the columns in `order`."""
@@ -151,28 +157,45 @@ def _divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
 
 
 def repaired(
-    weight: Tensor, rows: slice, statistics: Statistics, basis: Basis, curvature: Curvature
+    weight: Tensor,
+    rows: slice,
+    statistics: Statistics,
+    basis: Basis,
+    curvature: Curvature,
+    growth: float = 0,
 ) -> Tensor:
     """These `rows` of W*, in the basis and with columns in the curvature's order.
 
     All of W* − W would fit the text's noise too. So each half of the data proposes a repair, and
     their sum is trusted as far as they agree: one half is held-out data for the other.
+
+    With `growth`, the damping pulls towards (1 + growth)·W.
     """
-    target = basis.weights(weight[rows])[:, curvature.order]
-    drift, deficit = statistics.drift, statistics.deficit
-    if len(drift or deficit) < 2:
-        return target
-    proposals = []
-    for half in range(2):
-        inherited = deficit[half][rows] if deficit else torch.zeros_like(target)
+    weight, drift, deficit = weight[rows], statistics.drift, statistics.deficit
+    target = basis.weights(weight)[:, curvature.order]
+
+    def whitened(pull: Tensor) -> Tensor:
+        return curvature.whiten(basis.inputs(pull)[:, curvature.order] / curvature.unit)
+
+    def proposed(which: slice, sign: int) -> Tensor:
+        """The first half's repair of some of the rows, plus or minus the second's."""
+        pulls = (
+            [deficit[0][rows][which].add(deficit[1][rows][which], alpha=sign)] if deficit else []
+        )
         if drift:
-            inherited = inherited + fast_product(weight[rows], drift[half])
-        ordered = basis.inputs(inherited)[:, curvature.order]
-        proposals.append(curvature.whiten(ordered / curvature.unit))
-    first, second = proposals
-    repair = first + second
-    agreed, total = (4 * first * second).sum(0), repair.square().sum(0)
-    for start in range(0, len(total), _TRUST_COLUMNS):
-        run = slice(start, start + _TRUST_COLUMNS)
-        repair[:, run] *= (agreed[run].sum() / total[run].sum().clamp_min(1e-30)).clamp(0, 1)
-    return target + curvature.finish_solving(repair)
+            pulls.append(fast_product(weight[which], drift[0].add(drift[1], alpha=sign)))
+        return whitened(sum(pulls[1:], pulls[0]))
+
+    changes = [whitened(growth * curvature.damping * weight)] if growth else []
+    if len(drift or deficit) == 2:
+        sample = slice(None, None, max(1, len(weight) // _TRUST_ROWS))
+        repair = proposed(slice(None), 1)
+        changes.append(repair * _trust(repair[sample], proposed(sample, -1)))
+    return target + curvature.finish_solving(sum(changes[1:], changes[0])) if changes else target
+
+
+def _trust(total: Tensor, difference: Tensor) -> Tensor:
+    """For each column, the share of the sum of two proposals that is not their noise."""
+    runs = torch.arange(total.shape[1], device=total.device) // _TRUST_COLUMNS
+    noise, size = (torch.bincount(runs, x.square().sum(0)) for x in (difference, total))
+    return (1 - noise / size.clamp_min(1e-30)).clamp_min(0)[runs]

@@ -11,7 +11,7 @@ from jlcm.compression.decoders import self_written
 from jlcm.compression.decoders.job import DecoderJob
 from jlcm.compression.decoders.primer import Primer
 from jlcm.compression.decoders.prompts import read_languages
-from jlcm.compression.decoders.sensitivity import _capped_sum
+from jlcm.compression.decoders.sensitivity import GradientSums, Survey, _capped_sum
 from jlcm.compression.decoders.survey import run_survey
 from jlcm.compression.decoders.windows import cut_windows, pad_windows
 from jlcm.compression.efforts import EFFORTS, Effort
@@ -93,7 +93,7 @@ def test_the_survey_predicts_what_noise_in_each_matrix_costs(checkpoint, tmp_pat
     weights, tokens = dict(source), random_tokens(0, 4)
     original = LanguageModel(source.config, weights, {})
     survey = run_survey(
-        source.config, weights, pad_windows(tokens.tolist()), CPU, tmp_path, 0, True
+        source.config, weights, pad_windows(tokens.tolist()), CPU, tmp_path, 0, False
     )
 
     # Attention gives v and o inputs that are alike from token to token, so their errors add up
@@ -107,7 +107,7 @@ def test_the_survey_predicts_what_noise_in_each_matrix_costs(checkpoint, tmp_pat
         measured = divergence(original, LanguageModel(source.config, noisy, {}), tokens)
         predicted = sensitivity * 0.05**2 / 2 / tokens.numel()
         # The prediction allows for error feedback, from which plain noise does not gain.
-        assert 0.8 < measured / predicted < 4, name
+        assert 1 < measured / predicted < 5, name
 
 
 @pytest.mark.parametrize("method", [{"solver": "init"}, {"layout": "multi-codebook"}])
@@ -127,10 +127,26 @@ def test_queries_and_keys_count_in_full_where_their_rows_do_not_help_each_other(
     assert lowered == {name for name in alone if "q_proj" in name or "k_proj" in name}
 
 
+def test_first_tokens_that_are_all_alike_do_not_buy_a_layer_its_bits():
+    """Error feedback spares their one direction, however much the loss depends on them."""
+    random = torch.Generator().manual_seed(0)
+    weight, x, gradient = (torch.randn(n, 128, generator=random) for n in (128, 2048, 2048))
+
+    def sensitivity(first):
+        sums, survey, inputs = GradientSums({"up": weight}, {}), Survey(), x.clone()
+        inputs[::64] = first
+        louder = gradient * (1 + 19 * (torch.arange(2048) % 64 == 0))[:, None]
+        sums.add(inputs, [louder], torch.ones(2048))
+        sums.close(survey, torch.ones(32, 64, dtype=torch.bool))
+        return survey.sensitivity["up.weight"]
+
+    assert sensitivity(first=x[0]) < sensitivity(first=x[::64]) / 3
+
+
 def test_an_odd_passage_counts_for_three_usual_ones_at_most():
     usual, odd, padding = [1.0, 1.0], [600.0, 0.0], [0.0, 0.0]
 
-    total = _capped_sum(torch.tensor([usual, usual, odd, usual, *[padding] * 5]), torch.ones(2))
+    total = _capped_sum(torch.tensor([usual, usual, odd, usual, *[padding] * 5]))
 
     assert total.tolist() == pytest.approx([3 + 6, 3])
 

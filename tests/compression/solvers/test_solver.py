@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from jlcm.compression.solvers.kmeans import initialise
 from jlcm.compression.solvers.layer import describe_inputs, fit_matrix
 from jlcm.compression.solvers.statistics import Curvature, Statistics
 from jlcm.errors import InputError
-from jlcm.palette.codings import WIDTHS
+from jlcm.palette.codings import WIDTHS, WINDOW
 from jlcm.palette.layout import Layout, Range
 
 CPU = torch.device("cpu")
@@ -64,6 +65,23 @@ def test_calibration_and_alternation_each_lower_the_error_on_new_inputs():
     data_free, one_pass, alternated = (error(fresh @ q.T, fresh @ weight.T) for q in fits)
 
     assert alternated < one_pass < data_free / 2
+
+
+@pytest.mark.parametrize("bits", [2, 3])
+def test_unshrunk_outputs_keep_their_spread_about_the_same_mean(bits):
+    weight, x = torch.randn(256, 256), torch.randn(2048, 256) + torch.randn(256)
+    layout = Layout(256, 256, bits, 256, column_scales=256, mix=True, coding=WINDOW)
+    inputs, wanted = describe_inputs([weight], layout, statistics_of(x[:1024])), x[1024:] @ weight.T
+
+    shrunk, kept = (
+        x[1024:] @ fit_matrix("layer", weight, layout, known, 1).palette.dense().T
+        for known in (inputs, replace(inputs, unshrunk=True))
+    )
+
+    lost = [abs(1 - y.var(0).sum() / wanted.var(0).sum()) for y in (shrunk, kept)]
+    assert lost[1] < lost[0] / 3
+    assert float(kept.mean(0).norm() / wanted.mean(0).norm()) == pytest.approx(1, abs=0.01)
+    assert error(kept, wanted) < 1.07 * error(shrunk, wanted)
 
 
 def test_one_huge_input_does_not_hide_what_the_others_could_gain():
