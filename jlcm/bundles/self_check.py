@@ -6,6 +6,7 @@ import torch
 
 from jlcm.bundles.token_checks import token_checks
 from jlcm.decoder.language_model import LanguageModel
+from jlcm.tokenizing.rows import in_vocabulary
 from jlcm.tokenizing.tokenizer import Tokenizer
 
 _PROMPT = "What is the capital of France?"
@@ -26,7 +27,7 @@ def self_check(model: LanguageModel, tokenizer: Tokenizer, context: int) -> dict
     most, vocab_size = min(_TOKENS, context - len(prompt)), model.config.vocab_size
     if most < 1 or max(prompt) >= vocab_size:
         return None
-    guess = [min(token, vocab_size - 1) for token in tokenizer.encode(_GUESS, special=False)]
+    guess = in_vocabulary(tokenizer.encode(_GUESS, special=False), vocab_size)
     expected: list[int] = []
     accepted = []
     for _ in range(max(2, _UNPACKED // model.config.parameters)):

@@ -1,6 +1,6 @@
 """A long text's tokens, cut into inputs for a model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 
 def cut_rows(tokens: Sequence[int], length: int, opening: Sequence[int]) -> list[list[int]]:
@@ -18,3 +18,8 @@ def row_starts(tokens: Sequence[int], length: int, opening: Sequence[int]) -> ra
 
 def row_at(tokens: Sequence[int], start: int, length: int, opening: Sequence[int]) -> list[int]:
     return [*opening, *tokens[start : start + length - len(opening)]]
+
+
+def in_vocabulary(tokens: Iterable[int], size: int) -> list[int]:
+    """For a text of our own choosing, since a tokenizer may have more tokens than its model."""
+    return [min(token, size - 1) for token in tokens]

@@ -16,6 +16,7 @@ from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.torch_ops import Cache, TorchOps
 from jlcm.palette.palette import Weight
 from jlcm.progress import track
+from jlcm.tokenizing.rows import in_vocabulary
 from jlcm.tokenizing.tokenizer import Tokenizer
 
 ANSWER_TOKENS = 28
@@ -35,7 +36,7 @@ class Exam:
 
     def _readable(self, tokens: Sequence[int]) -> list[int]:
         length = min(WINDOW, self.config.max_context)
-        return [min(token, self.config.vocab_size - 1) for token in tokens[:length]]
+        return in_vocabulary(tokens[:length], self.config.vocab_size)
 
     def passages(self) -> Windows:
         texts = _papers()["passages"].values()

@@ -6,7 +6,7 @@ from functools import cached_property
 from importlib.resources import files
 
 from jlcm.text.sampling import draw_across
-from jlcm.tokenizing.rows import cut_rows
+from jlcm.tokenizing.rows import cut_rows, in_vocabulary
 from jlcm.tokenizing.tokenizer import Tokenizer
 
 _MOST_PASSES = 6  # Each step of a long run takes a share of the text, and should still meet it all.
@@ -23,7 +23,7 @@ class Primer:
         assert self.tokenizer is not None
         file = files(__package__).joinpath("primer.toml")
         text = "\n".join(tomllib.loads(file.read_text(encoding="utf-8")).values())
-        return [min(token, self.vocab_size - 1) for token in self.tokenizer.encode(text)]
+        return in_vocabulary(self.tokenizer.encode(text), self.vocab_size)
 
     def rows(self, length: int, most: int) -> list[list[int]]:
         """Whole rows, from all over the text."""

@@ -8,6 +8,7 @@ from itertools import count, cycle, product
 
 import torch
 
+from jlcm.tokenizing.rows import in_vocabulary
 from jlcm.tokenizing.tokenizer import Tokenizer
 
 ENGLISH, CODE = "English", "code"
@@ -15,8 +16,9 @@ ENGLISH, CODE = "English", "code"
 # Small multilingual models measure 1.3 to 1.9, and small English ones 2.3 and more.
 _MOST_SURPRISE = 2.0
 _MOST_TOKENS = 5  # Times English's. A language that is spelled out at such length is not tried.
-FOREIGN_SHARE = 3 / 8  # Of all calibration text, for a model that speaks other languages.
-_TURNS = (ENGLISH, ENGLISH, CODE, ENGLISH, ENGLISH)  # In the rest of it.
+OWN_SHARE = 3 / 8  # Of all calibration text, the part that the primer leaves to the model.
+_ENGLISH_WORTH = 4  # In that part, English and code get as much as so many other languages.
+_TURNS = (ENGLISH, ENGLISH, CODE, ENGLISH, ENGLISH)
 _PROMPTED_PER_FREE = 2  # A free text starts from a random token, and so may be about anything.
 
 Tokens = list[int]
@@ -68,33 +70,39 @@ class Prompter:
     vocab_size: int
     random: torch.Generator
 
-    def prompts(self, held_out: bool, foreign: float = FOREIGN_SHARE) -> Iterator[Tokens]:
-        """Endless openings. The kinds take turns, and English takes those that none else does."""
+    def prompts(self, held_out: bool, share: float = 1) -> Iterator[Tokens]:
+        """Endless openings, for this `share` of a text whose rest is in English."""
         if (tokenizer := self.tokenizer) is None:
             while True:
                 yield self._free(2)
         streams = {name: self._in_language(tokenizer, name, held_out) for name in self.languages}
-        others = cycle([name for name in streams if name not in (ENGLISH, CODE)] or [ENGLISH])
-        turns = cycle(_TURNS)
+        names = [name for name in streams if name not in (ENGLISH, CODE)]
+        foreign = OWN_SHARE / share * len(names) / (len(names) + _ENGLISH_WORTH)
+        others, turns = cycle(names), cycle(_TURNS)
         for number in count():
             turn = None if int((number + 1) * foreign) > int(number * foreign) else next(turns)
             if turn == CODE and CODE not in streams:
                 turn = ENGLISH
             prompt = next(streams[turn if turn in streams else next(others)])
-            yield [min(token, self.vocab_size - 1) for token in prompt]
+            yield in_vocabulary(prompt, self.vocab_size)
 
     def _free(self, length: int) -> Tokens:
         return torch.randint(self.vocab_size, (length,), generator=self.random).tolist()
 
     def _in_language(self, tokenizer: Tokenizer, name: str, held_out: bool) -> Iterator[Tokens]:
-        """Prose, requests in the chat format if there is one, and with English free text."""
+        """Prose, and with English free text. A chat model gets a request every other time."""
         language = self.languages[name]
-        prompts = [*map(tokenizer.encode_prompt, language.texts(language.openings, held_out))]
-        if tokenizer.chat_template is not None:
-            prompts += map(tokenizer.encode_sample, language.texts(language.requests, held_out))
+        prose = [*map(tokenizer.encode_prompt, language.texts(language.openings, held_out))]
         if name == ENGLISH:
-            opening, free = tokenizer.encode_prompt(""), len(prompts) // _PROMPTED_PER_FREE
+            opening, free = tokenizer.encode_prompt(""), len(prose) // _PROMPTED_PER_FREE
             # Even ids start fitted text and odd ones held-out text, so that no start is shared.
-            prompts += [[*opening, self._free(1)[0] // 2 * 2 + held_out] for _ in range(free)]
-        for number in cycle(torch.randperm(len(prompts), generator=self.random).tolist()):
-            yield prompts[number]
+            prose += [[*opening, self._free(1)[0] // 2 * 2 + held_out] for _ in range(free)]
+        kinds = [prose]
+        if tokenizer.chat_template is not None:
+            requests = language.texts(language.requests, held_out)
+            kinds.insert(0, [*map(tokenizer.encode_sample, requests)])
+        return map(next, cycle(map(self._shuffled, kinds)))
+
+    def _shuffled(self, prompts: Sequence[Tokens]) -> Iterator[Tokens]:
+        order = torch.randperm(len(prompts), generator=self.random).tolist()
+        return cycle(prompts[number] for number in order)

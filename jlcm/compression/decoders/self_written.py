@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from jlcm.assets import TOKENIZER, stop_ids
+from jlcm.assets import stop_ids
 from jlcm.compression.arithmetic import FastOps, draw, fast_dtype
 from jlcm.compression.available_memory import OVERHEAD, usable_memory
 from jlcm.compression.decoders.blocks import BlockFitter
 from jlcm.compression.decoders.primer import Primer
-from jlcm.compression.decoders.prompts import ENGLISH, FOREIGN_SHARE, Prompter, spoken_languages
+from jlcm.compression.decoders.prompts import ENGLISH, OWN_SHARE, Prompter, spoken_languages
 from jlcm.decoder import forward
 from jlcm.decoder.config import DecoderConfig
 from jlcm.decoder.state import all_states
@@ -25,16 +25,15 @@ from jlcm.planning.budget import Budget
 from jlcm.planning.units import format_size
 from jlcm.progress import say, track
 from jlcm.storage.record import Record
-from jlcm.tokenizing.tokenizer import Tokenizer
+from jlcm.tokenizing.rows import in_vocabulary
 
 # Up to this size the original writes, if memory holds it. Otherwise a packed copy does.
 LARGEST_DENSE_WRITER = 2 * 10**9
-_CACHE_BYTES = 2 << 30
+_CACHE_BYTES = 4 << 30
 _LENGTH, _PACKED_LENGTH = 256, 128
 _PACKED_BITS = 4
 _LEAST_SEQUENCES, _MOST_SEQUENCES = 16, 128
 _LOGIT_BYTES = 16  # For each token of the vocabulary, while one is drawn.
-_MOST_FOREIGN = 5 / 6  # Of what is written, so that some English is in the chat format.
 # Left alone, a model writes few rare tokens and seldom has to copy one, unlike in real text. So
 # what is fitted is written hot, and now and then echoes a run of its earlier tokens.
 _TEMPERATURE = 1.1
@@ -105,7 +104,7 @@ def plan_writing(
             f"{format_size(usable)}; give a text with --calibration, which needs far less"
         )
     length, each, held = _sizes(config, packed, device)
-    primed = len(primer.rows(length, int(tokens * (1 - FOREIGN_SHARE)) // length))
+    primed = len(primer.rows(length, int(tokens * (1 - OWN_SHARE)) // length))
     tokens -= primed * length
     wanted = -(-(tokens + held_out) // length)
     most = max(1, min(_MOST_SEQUENCES, min(_CACHE_BYTES, usable - held) // each))
@@ -153,8 +152,7 @@ class Writer:
         self._echoes = Random(seed)
         self._stops = set(stop_ids(assets))
         self._sequences, self._length = writing.sequences, writing.length
-        tokenizer = Tokenizer(assets) if TOKENIZER in assets else None
-        self.languages = {}
+        tokenizer, self.languages = primer.tokenizer, {}
         if tokenizer is not None:
             self.languages = spoken_languages(tokenizer, self._surprise, config.max_context)
         prompter = Prompter(tokenizer, self.languages, config.vocab_size, self._random)
@@ -162,13 +160,12 @@ class Writer:
         rows = writing.fitted_rows + writing.primer_rows
         self._primer = primer.rows(writing.length, primed)
         self._fitted_rows = rows - primed
-        foreign = min(_MOST_FOREIGN, FOREIGN_SHARE * rows / self._fitted_rows)
-        fitted, other = prompter.prompts(False, foreign), prompter.prompts(held_out=True)
+        fitted, other = prompter.prompts(False, self._fitted_rows / rows), prompter.prompts(True)
         self._prompts = [fitted] * self._fitted_rows + [other] * writing.held_out_rows
 
     def _surprise(self, text: list[int]) -> float:
         ops, config = self._ops, self._ops.config
-        tokens = torch.tensor(text, device=self._device).clamp_max(config.vocab_size - 1)
+        tokens = torch.tensor(in_vocabulary(text, config.vocab_size), device=self._device)
         logits = forward.head(ops, config, forward.trunk(ops, config, tokens[None, :-1]))[0]
         return float(functional.cross_entropy(logits.float(), tokens[1:], reduction="sum"))
 

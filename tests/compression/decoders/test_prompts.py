@@ -5,7 +5,7 @@ from itertools import islice
 import pytest
 import torch
 
-from jlcm.compression.decoders.prompts import Prompter, read_languages, spoken_languages
+from jlcm.compression.decoders.prompts import OWN_SHARE, Prompter, read_languages, spoken_languages
 from jlcm.tokenizing.tokenizer import Tokenizer
 from tests.factories import tokenizer_assets
 
@@ -43,10 +43,10 @@ def test_a_model_speaks_what_it_predicts_about_as_well_as_its_best(known, tokeni
 @pytest.mark.parametrize(
     "shares",
     [
-        {"English": 16},
-        {"English": 14, "code": 2},
-        {"English": 8, "code": 2, "Chinese": 3, "German": 3},
-        {"German": 16},
+        {"English": 40},
+        {"English": 32, "code": 8},
+        {"English": 28, "code": 7, "Chinese": 3, "German": 2},
+        {"German": 40},
     ],
     ids=["English", "code", "several", "German"],
 )
@@ -56,9 +56,18 @@ def test_each_language_that_is_spoken_gets_its_share(shares, tokenizer):
         found = (name for name in starts if any(x.strip() in text for x in starts[name]))
         return next(found, "English")
 
-    found = [language_of(tokenizer.decode(x)) for x in prompts(tokenizer, shares, 16)]
+    found = [language_of(tokenizer.decode(x)) for x in prompts(tokenizer, shares, 40)]
 
     assert {name: found.count(name) for name in found} == shares
+
+
+def test_a_chat_model_is_asked_to_chat_in_english_however_many_languages_it_speaks(tokenizer):
+    prompter = Prompter(tokenizer, LANGUAGES, 320, torch.Generator().manual_seed(0))
+    asked = LANGUAGES["English"].texts(LANGUAGES["English"].requests, held_out=False)
+
+    texts = map(tokenizer.decode, islice(prompter.prompts(False, OWN_SHARE), 210))
+
+    assert sum(any(request in text for request in asked) for text in texts) == 16
 
 
 def test_held_out_text_shares_no_prompt_with_fitted_text(tokenizer):
