@@ -4,6 +4,7 @@ import errno
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from jlcm.cli import commands
 from jlcm.cli.parser import parse
@@ -25,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with prepare_terminal():
         try:
             options = parse(arguments)
+            if options.command == "compress":
+                _use_huge_pages()
             return getattr(commands, f"{options.command}_command")(options)
         except DoesNotFitError as error:
             return _fail(str(error), 1)
@@ -46,6 +49,12 @@ def _shorten_spinning() -> None:
     """While torch's threads spin for one that a busy machine keeps waiting, work nearly stops."""
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "3000")  # Read as torch is imported.
+
+
+def _use_huge_pages() -> None:
+    """Fitting makes large tensors all the time, and small pages would each cost a fault."""
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():  # Otherwise torch would warn.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Read as torch first allocates.
 
 
 def _fail(message: str, status: int) -> int:
