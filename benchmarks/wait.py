@@ -7,6 +7,7 @@ import json
 import re
 import shutil
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -57,9 +58,11 @@ def first_blocks(model: str, folder: Path) -> Path:
     return folder
 
 
-def measure(source: object, setup: str, work: Path, checkout: Path | None = None) -> Row:
+def measure(
+    source: Callable[[], object], setup: str, work: Path, checkout: Path | None = None
+) -> Row:
     with tempfile.TemporaryDirectory(dir=work) as scratch:
-        arguments = ["compress", source, "--alpha", 7, "-o", Path(scratch, "compressed")]
+        arguments = ["compress", source(), "--alpha", 7, "-o", Path(scratch, "compressed")]
         done = python("-c", _COMMAND.format(setup), *arguments, checkout=checkout)
     ((number, unit),) = re.findall(r"expect about ([\d.]+) (\w+)", done.output)
     minutes = {"Announced minutes": float(number) * _MINUTES[unit], "Minutes": done.seconds / 60}
@@ -72,9 +75,10 @@ def main() -> None:
     parser.add_argument("--work", type=Path, required=True, help="models are kept here")
     args = parser.parse_args()
     small, large = (language_model(x, args.work) for x in (LANGUAGE_MODELS[0], LARGE_SMOLLM2))
-    sources = {
-        LANGUAGE_MODELS[0]: small,
-        f"{BLOCKS} blocks of {LARGE_SMOLLM2}": first_blocks(large, args.work / "first-blocks"),
+    cut = partial(first_blocks, large, args.work / "first-blocks")
+    sources: dict[str, Callable[[], object]] = {
+        LANGUAGE_MODELS[0]: lambda: small,
+        f"{BLOCKS} blocks of {LARGE_SMOLLM2}": cut,
     }
     rows = {}
     for model, source in sources.items():

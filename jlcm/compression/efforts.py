@@ -38,7 +38,7 @@ class Effort:
 EFFORTS = {
     "fast": Effort(4096, 8192, rounds=1, distillation_tokens=0, mixes=False),
     "normal": Effort(
-        4096, 20480, rounds=2, distillation_tokens=10240, passes=3, distils_below=2.75
+        4096, 24576, rounds=2, distillation_tokens=12288, passes=3, distils_below=2.75
     ),
     "best": Effort(
         12288, 49152, rounds=3, distillation_tokens=57344, passes=12, live_bytes=1 << 32
@@ -61,5 +61,5 @@ def _stretched(factor: float) -> Effort:
     )
 
 
-# What `--minutes` chooses from. Each rung takes up to a fifth longer than the one before.
-LADDER = (EFFORTS["fast"], *(_stretched(2 ** (step / 4)) for step in range(-4, 33)))
+# What `--minutes` chooses from. Each rung takes up to a tenth longer than the one before.
+LADDER = (EFFORTS["fast"], *(_stretched(2 ** (step / 8)) for step in range(-8, 65)))

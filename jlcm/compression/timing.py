@@ -92,7 +92,8 @@ class SolverClock:
         column = max(0.0, few / _COLUMNS - _FEW_ROWS * weight)
         speed, rounds = speeds(self.device), 0 if head_rows else rounds
         # Products with the Hessian, for each weight and each column more than were timed.
-        settled = self._layout(_MANY_ROWS, _COLUMNS).coding != PLAIN
+        layout = self._layout(_MANY_ROWS, _COLUMNS)
+        settled = layout.mix and layout.coding != PLAIN  # As a large matrix of Gaussians is.
         product = (5 + (2 if settled else 6) * rounds) * speed.fast
         return sum(
             m.columns * column

@@ -104,8 +104,7 @@ class DecoderClock:
         token = 3.3 * self._forward + 2 * self._head
         token += self.solver.passes(12 * config.vocab_size + 5 * sum(map(sum, sets)))
         hessians = sum(
-            min(tokens, 3 * columns + WINDOW) * columns**2 * product
-            + self.solver.factoring(columns)
+            1.5 * tokens * columns**2 * product + self.solver.factoring(columns)
             for columns, _ in sets
         )
         return (
@@ -154,7 +153,7 @@ class DecoderClock:
 
     def distillation(self, tokens: int) -> float:
         config = self.config
-        token = 5 * self._forward + 3 * self._head + self.solver.passes(15 * config.vocab_size)
+        token = 3.4 * self._forward + 3 * self._head + self.solver.passes(15 * config.vocab_size)
         preparing = self._reading + self.solver.passes(_EXPANDING * _multiplied(config))
         return tokens * token + preparing if tokens else 0
 

@@ -25,7 +25,7 @@ from jlcm.palette.mixing import mix
 from jlcm.palette.ops import scale_of_rows
 from jlcm.palette.palette import Palette, Weight
 
-_RATE_AT_ZERO_BITS = 0.015  # Halved for each bit a weight, as the errors to be undone are.
+_RATE_AT_ZERO_BITS = 0.0105  # Halved for each bit a weight, as the errors to be undone are.
 # The rate is for this many steps. Fewer leave no time to take back an overshoot, and more would
 # wander, so both go slower.
 _USUAL_STEPS = 20
@@ -166,7 +166,7 @@ class DecoderStudent:
         packed = sum(x.nbytes for each in parts for name, x in each if name.startswith("indices"))
         self.rate = _RATE_AT_ZERO_BITS / 2 ** (8 * packed / config.parameters)
         stretch = max(1, self.steps) / _USUAL_STEPS
-        self.rate *= min(stretch, stretch**-0.7)
+        self.rate *= min(stretch, stretch**-0.5)
 
     @cached_property
     @torch.no_grad()
