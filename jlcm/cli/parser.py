@@ -113,8 +113,15 @@ def _compress(command: argparse.ArgumentParser) -> None:
     add("--minutes", type=_number, metavar="N", help="spend about so long, in place of --effort")
     add("--to", metavar="TARGETS", help="also export and validate: onnx,executorch,coreml")
     _add_target_options(command)
-    add("--skip", action="append", default=[], metavar="PATTERN", help="leave layers dense")
-    add("--pin", action="append", default=[], type=_pin, metavar="PATTERN=BITS", help="set widths")
+    add("--skip", action="append", default=[], metavar="PATTERN", help="leave layers in fp16")
+    add(
+        "--pin",
+        action="append",
+        default=[],
+        type=_pin,
+        metavar="PATTERN=BITS",
+        help="set their bits",
+    )
     add(
         "--compute",
         choices=["cpu", "cuda", "mps"],

@@ -4,8 +4,7 @@ With g the loss's gradient at a layer's output, an error E in its weights adds a
 ½ Σ_t Σ_i g_ti² (E_i · x_t)² to the loss. Summed over rows, that weights each token in the layer's
 Hessian (GuidedQuant, Kim et al. 2025). Summed over everything, it says what a bit is worth there.
 Error feedback keeps E away from the directions that many inputs share, so each x_t counts only for
-what is left of it.
-Labels are drawn from the model's own predictions, so the text's labels are never fitted.
+what is left of it. Labels are drawn from the model's own predictions, and never from the text.
 
 Nearly all that token weights gain comes from a token's position: every later token attends to
 the first. So they are kept by position, and a short survey serves any amount of text.
@@ -86,7 +85,7 @@ class GradientSums:
     def add(self, x: Tensor, gradients: Sequence[Tensor], real: Tensor) -> None:
         """x [tokens, columns], and the gradient [tokens, rows] at each layer's output."""
         squares = [gradient.float().square() for gradient in gradients]
-        tempering = torch.stack([x.sum(1) for x in squares]).sum(0).clamp_min(1e-30).rsqrt()
+        tempering = torch.stack([each.sum(1) for each in squares]).sum(0).clamp_min(1e-30).rsqrt()
         costs = []
         for name, gradient, square in zip(self.matrices, gradients, squares, strict=True):
             if width := self.head_dims.get(name):

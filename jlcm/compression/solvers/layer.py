@@ -50,6 +50,7 @@ class Inputs:
     unshrunk: bool = False  # Whether outputs should keep their spread, at a little more error.
 
     def growth(self, layout: Layout) -> float:
+        """The share by which weights are aimed too high, to make up for their shrinkage."""
         return self.unshrunk * _SHRINKAGE / 4.0**layout.bits
 
 

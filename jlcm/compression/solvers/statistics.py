@@ -171,27 +171,29 @@ def repaired(
 
     With `growth`, the damping pulls towards (1 + growth)·W.
     """
-    weight, drift, deficit = weight[rows], statistics.drift, statistics.deficit
-    target = basis.weights(weight)[:, curvature.order]
+    weight, drift, deficit = weight[rows].float(), statistics.drift, statistics.deficit
+    target, repairs = basis.weights(weight)[:, curvature.order], len(drift or deficit) == 2
+    if not (growth or repairs):
+        return target
 
     def whitened(pull: Tensor) -> Tensor:
         return curvature.whiten(basis.inputs(pull)[:, curvature.order] / curvature.unit)
 
-    def proposed(which: slice, sign: int) -> Tensor:
+    def proposed(some: slice, sign: int) -> Tensor:
         """The first half's repair of some of the rows, plus or minus the second's."""
-        pulls = (
-            [deficit[0][rows][which].add(deficit[1][rows][which], alpha=sign)] if deficit else []
-        )
+        pull = torch.zeros_like(weight[some])
+        if deficit:
+            pull += deficit[0][rows][some].add(deficit[1][rows][some], alpha=sign)
         if drift:
-            pulls.append(fast_product(weight[which], drift[0].add(drift[1], alpha=sign)))
-        return whitened(sum(pulls[1:], pulls[0]))
+            pull += fast_product(weight[some], drift[0].add(drift[1], alpha=sign))
+        return whitened(pull)
 
-    changes = [whitened(growth * curvature.damping * weight)] if growth else []
-    if len(drift or deficit) == 2:
+    change = whitened(growth * curvature.damping * weight) if growth else torch.zeros_like(target)
+    if repairs:
         sample = slice(None, None, max(1, len(weight) // _TRUST_ROWS))
         repair = proposed(slice(None), 1)
-        changes.append(repair * _trust(repair[sample], proposed(sample, -1)))
-    return target + curvature.finish_solving(sum(changes[1:], changes[0])) if changes else target
+        change.addcmul_(repair, _trust(repair[sample], proposed(sample, -1)))
+    return target + curvature.finish_solving(change)
 
 
 def _trust(total: Tensor, difference: Tensor) -> Tensor:
