@@ -125,7 +125,7 @@ class GradientSums:
 
     def _losses(self, exposure: Callable[[Tensor], Tensor]) -> Tensor:
         """Of each matrix, if its errors are as large as its weights."""
-        return _capped_sum(torch.stack([exposure(x.float()) @ costs for x, costs in self.batches]))
+        return capped_sum(torch.stack([exposure(x.float()) @ costs for x, costs in self.batches]))
 
 
 def hedged(costs: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ def hedged(costs: Tensor) -> Tensor:
     return shares.lerp(torch.tensor(1 / len(shares)), _UNFORESEEN)
 
 
-def _capped_sum(losses: Tensor) -> Tensor:
+def capped_sum(losses: Tensor) -> Tensor:
     """Sum [batches, matrices], and let no odd passage, such as a repeated token, decide."""
     totals = losses.sum(1)
     counted = totals[totals > 0]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from jlcm.compression.arithmetic import FastOps, draw, fast, logit_rows
-from jlcm.compression.decoders.sensitivity import GradientSums, Survey, hedged
+from jlcm.compression.decoders.sensitivity import GradientSums, Survey, capped_sum, hedged
 from jlcm.compression.decoders.windows import Windows
 from jlcm.decoder import forward
 from jlcm.decoder.config import EMBEDDING, DecoderConfig
@@ -31,7 +31,7 @@ class _WatchedOps(FastOps):
     calls: list[tuple[Sequence[str], Tensor, list[Tensor]]] = field(default_factory=list)
     lookups: dict[str, Tensor] = field(default_factory=dict)
     tallies: dict[str, GradientSums] = field(default_factory=dict)
-    lookup_losses: dict[str, float] = field(default_factory=dict)
+    lookup_losses: dict[str, list[Tensor]] = field(default_factory=dict)  # For each batch.
 
     def embed(self, name: str, tokens: Tensor) -> Tensor:
         self.lookups[name] = super().embed(name, tokens).requires_grad_()
@@ -49,8 +49,8 @@ class _WatchedOps(FastOps):
         outputs = [output for _, _, outputs in self.calls for output in outputs]
         found = list(torch.autograd.grad(ys, [*self.lookups.values(), *outputs, *xs], gradients))
         for name, rows in self.lookups.items():
-            loss = (found.pop(0).square().sum(-1) * rows.detach().square().mean(-1)).sum()
-            self.lookup_losses[name] = self.lookup_losses.get(name, 0) + float(loss)
+            losses = found.pop(0).square().sum(-1) * rows.detach().square().mean(-1)
+            self.lookup_losses.setdefault(name, []).append(losses.sum()[None])
         for names, layer_input, _ in self.calls:
             if names[0] not in self.tallies:
                 matrices = {name: self.matrices[name] for name in names}
@@ -132,10 +132,11 @@ def run_survey(
             y = embed(ops, batch)
         ops.backward(_values(y), gradient, [], windows.real[batch])
     ops.close(survey, windows.real)
+    lookups = {name: float(capped_sum(torch.stack(x))) for name, x in ops.lookup_losses.items()}
     head = ending.tallies[config.head]
-    head.close(survey, windows.real, ops.lookup_losses.pop(config.head, 0.0))
+    head.close(survey, windows.real, lookups.pop(config.head, 0.0))
     survey.tied = head.statistics if config.tied else None
-    survey.sensitivity |= {f"{name}.weight": loss for name, loss in ops.lookup_losses.items()}
+    survey.sensitivity |= {f"{name}.weight": loss for name, loss in lookups.items()}
     for name in {EMBEDDING, config.head}:
         _share_among_tokens(survey, f"{name}.weight", hedged(doubts))
     return survey

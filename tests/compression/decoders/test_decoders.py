@@ -11,8 +11,8 @@ from jlcm.compression.decoders import self_written
 from jlcm.compression.decoders.job import DecoderJob
 from jlcm.compression.decoders.primer import Primer
 from jlcm.compression.decoders.prompts import read_languages
-from jlcm.compression.decoders.sensitivity import GradientSums, Survey, _capped_sum
-from jlcm.compression.decoders.survey import run_survey
+from jlcm.compression.decoders.sensitivity import GradientSums, Survey, capped_sum
+from jlcm.compression.decoders.survey import _head_gradient, run_survey
 from jlcm.compression.decoders.windows import cut_windows, pad_windows
 from jlcm.compression.efforts import EFFORTS, Effort
 from jlcm.decoder import forward
@@ -143,10 +143,26 @@ def test_first_tokens_that_are_all_alike_do_not_buy_a_layer_its_bits():
     assert sensitivity(first=x[0]) < sensitivity(first=x[::64]) / 3
 
 
+def test_a_passage_with_huge_gradients_buys_no_matrix_its_bits(checkpoint, tmp_path, monkeypatch):
+    source, windows = open_checkpoint(checkpoint), pad_windows(random_tokens(0, 10).tolist())
+
+    def sensitivities():
+        found = run_survey(source.config, source, windows, CPU, tmp_path, 0, False).sensitivity
+        return torch.stack([torch.tensor(x).sum() for x in found.values()])
+
+    usual, factors = sensitivities(), iter([1, 1, 30, 1, 1])
+    monkeypatch.setattr(
+        "jlcm.compression.decoders.survey._head_gradient",
+        lambda *arguments: next(factors) * _head_gradient(*arguments),
+    )
+
+    assert 1.1 < (sensitivities() / usual).max() < 3
+
+
 def test_an_odd_passage_counts_for_three_usual_ones_at_most():
     usual, odd, padding = [1.0, 1.0], [600.0, 0.0], [0.0, 0.0]
 
-    total = _capped_sum(torch.tensor([usual, usual, odd, usual, *[padding] * 5]))
+    total = capped_sum(torch.tensor([usual, usual, odd, usual, *[padding] * 5]))
 
     assert total.tolist() == pytest.approx([3 + 6, 3])
 
