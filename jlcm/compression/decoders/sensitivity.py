@@ -80,7 +80,6 @@ class GradientSums:
         self.row_costs = {name: torch.zeros_like(x) for name, x in self.row_power.items()}
         # For each batch: its inputs, and what a unit of error costs, [tokens, matrices].
         self.batches: list[tuple[Tensor, Tensor]] = []
-        self.token_weights: list[Tensor] = []
 
     def add(self, x: Tensor, gradients: Sequence[Tensor], real: Tensor) -> None:
         """x [tokens, columns], and the gradient [tokens, rows] at each layer's output."""
@@ -92,10 +91,9 @@ class GradientSums:
                 self.grams[name] = head_grams(gradient, width) + self.grams.get(name, 0)
             self.row_costs[name] += tempering @ square  # As in `head_grams`.
             costs.append(square @ self.row_power[name] * real)
-        self.batches.append((x.bfloat16(), torch.stack(costs, 1)))
-        weights = torch.stack(costs).sum(0).pow(_TOKEN_WEIGHT_POWER)
-        self.token_weights.append(weights.cpu())
-        self.statistics.add(x, weights=weights)
+        by_token = torch.stack(costs, 1)
+        self.batches.append((x.bfloat16(), by_token))
+        self.statistics.add(x, weights=_token_weights(by_token))
 
     def close(self, survey: Survey, real: Tensor, extra_loss: float = 0.0) -> None:
         """`extra_loss` is what else a unit of relative error costs, in every direction alike."""
@@ -120,12 +118,16 @@ class GradientSums:
             else:
                 survey.grams[f"{name}.weight"] = hedged(cost).view(-1, 1, 1)
             survey.sensitivity[f"{name}.weight"] = sensitivity
-        weights = torch.cat(self.token_weights).view_as(real)
+        weights = torch.cat([_token_weights(x) for _, x in self.batches]).cpu().view_as(real)
         survey.position_weights[next(iter(self.matrices))] = _by_position(weights, real)
 
     def _losses(self, exposure: Callable[[Tensor], Tensor]) -> Tensor:
         """Of each matrix, if its errors are as large as its weights."""
         return capped_sum(torch.stack([exposure(x.float()) @ costs for x, costs in self.batches]))
+
+
+def _token_weights(costs: Tensor) -> Tensor:
+    return costs.sum(1).pow(_TOKEN_WEIGHT_POWER)
 
 
 def hedged(costs: Tensor) -> Tensor:

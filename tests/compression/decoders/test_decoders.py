@@ -93,7 +93,7 @@ def test_the_survey_predicts_what_noise_in_each_matrix_costs(checkpoint, tmp_pat
     weights, tokens = dict(source), random_tokens(0, 4)
     original = LanguageModel(source.config, weights, {})
     survey = run_survey(
-        source.config, weights, pad_windows(tokens.tolist()), CPU, tmp_path, 0, False
+        source.config, weights, pad_windows(tokens.tolist()), CPU, tmp_path, 0, True
     )
 
     # Attention gives v and o inputs that are alike from token to token, so their errors add up
